@@ -1,0 +1,3 @@
+//! Penstock measured beside its peers.
+
+fn main() {}

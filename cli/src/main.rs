@@ -1,0 +1,3 @@
+//! Limits how much work reaches a shared resource across a fleet.
+
+fn main() {}

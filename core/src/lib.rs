@@ -1,0 +1,1 @@
+//! Fleet-wide locks and trackers, in memory or on Redis.

@@ -1,0 +1,1 @@
+//! File conversion among CSV, JSON, JSON Lines and Parquet.

@@ -1,0 +1,3 @@
+//! Syncs Lock and Tracker resources between Kubernetes and Redis.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Write Penstock activities in Rust.
