@@ -1,0 +1,6 @@
+.PHONY: python-env
+
+test-tools: python-env
+
+python-env:
+	@scripts/python-env.sh >/dev/null
