@@ -1,0 +1,210 @@
+//! One real Redis or Valkey process.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use parking_lot::Mutex;
+use redis::{FromRedisValue, RedisResult, Value};
+use tempfile::TempDir;
+
+use crate::{PATIENCE, Process, Signal, eventually, free_port, isolated, tool};
+
+/// The user and password of the tests' own connections, so that a test may lock `default` out.
+pub(crate) const ADMIN: &str = "testkit";
+
+/// Chooses how a [`Redis`] starts.
+#[derive(Clone, Debug, Default)]
+pub struct RedisBuilder {
+    valkey: bool,
+    lines: Vec<String>,
+}
+
+impl RedisBuilder {
+    /// Runs Valkey instead of Redis.
+    pub fn valkey(mut self) -> Self {
+        self.valkey = true;
+        self
+    }
+
+    /// Adds a line of `redis.conf`, such as `maxmemory 8mb`.
+    pub fn config(mut self, line: impl Into<String>) -> Self {
+        self.lines.push(line.into());
+        self
+    }
+
+    /// Starts the server and waits until it answers.
+    pub fn start(self) -> Redis {
+        let redis = Redis {
+            program: tool(if self.valkey {
+                "valkey-server"
+            } else {
+                "redis-server"
+            }),
+            port: free_port(),
+            dir: TempDir::with_prefix("penstock-redis-").expect("a folder for Redis"),
+            process: Mutex::new(None),
+        };
+        let config = format!(
+            "bind 127.0.0.1\nport {}\nsave \"\"\nlogfile redis.log\nenable-debug-command local\n\
+             user {ADMIN} on >{ADMIN} ~* &* +@all\n{}\n",
+            redis.port,
+            self.lines.join("\n")
+        );
+        fs::write(redis.dir.path().join("redis.conf"), config).expect("write redis.conf");
+        redis.start_again();
+        redis
+    }
+}
+
+/// A real server on a free loopback port, stopped on drop.
+#[derive(Debug)]
+pub struct Redis {
+    // First, so that the server is gone before its folder is.
+    process: Mutex<Option<Process>>,
+    program: PathBuf,
+    port: u16,
+    dir: TempDir,
+}
+
+impl Redis {
+    /// Starts a Redis with no password and no persistence.
+    pub fn start() -> Self {
+        Self::builder().start()
+    }
+
+    /// Starts choosing a server's settings.
+    pub fn builder() -> RedisBuilder {
+        RedisBuilder::default()
+    }
+
+    /// The port, which stays the same across restarts.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// `redis://127.0.0.1:PORT`.
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// A new connection that may run every command.
+    pub fn connection(&self) -> RedisResult<redis::Connection> {
+        let url = format!("redis://{ADMIN}:{ADMIN}@127.0.0.1:{}", self.port);
+        let connection = redis::Client::open(url)?.get_connection_with_timeout(PATIENCE)?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        Ok(connection)
+    }
+
+    /// Runs a raw command that may fail.
+    pub fn try_query<T: FromRedisValue>(&self, command: &[&str]) -> RedisResult<T> {
+        redis::Cmd::new()
+            .arg(command)
+            .query(&mut self.connection()?)
+    }
+
+    /// Runs a raw command and returns its reply: `redis.query::<u64>(&["DBSIZE"])`.
+    #[track_caller]
+    pub fn query<T: FromRedisValue>(&self, command: &[&str]) -> T {
+        match self.try_query(command) {
+            Ok(reply) => reply,
+            Err(error) => panic!("{command:?} failed: {error}"),
+        }
+    }
+
+    /// Runs a raw command for its effect: `redis.run(&["SCRIPT", "FLUSH"])`.
+    #[track_caller]
+    pub fn run(&self, command: &[&str]) {
+        self.query::<Value>(command);
+    }
+
+    /// One field of `INFO`, such as `used_memory`; `None` if it is absent or the server is down.
+    pub fn info(&self, field: &str) -> Option<String> {
+        let info: String = self.try_query(&["INFO", "everything"]).ok()?;
+        info.lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
+            .map(str::to_owned)
+    }
+
+    /// Every key, sorted.
+    pub fn keys(&self) -> Vec<String> {
+        let keys: Vec<Vec<u8>> = self.query(&["KEYS", "*"]);
+        let mut keys: Vec<String> = keys
+            .iter()
+            .map(|key| String::from_utf8_lossy(key).into())
+            .collect();
+        keys.sort();
+        keys
+    }
+
+    /// What the server has logged.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.dir.path().join("redis.log")).unwrap_or_default()
+    }
+
+    /// Kills the server. It starts again empty, unless it has an append-only file.
+    pub fn stop(&self) {
+        self.process.lock().take();
+        let _ = fs::remove_file(self.dir.path().join("dump.rdb"));
+    }
+
+    /// Shuts the server down cleanly. It starts again with all its data.
+    pub fn stop_with_data(&self) {
+        // A shutdown that works closes the connection instead of replying.
+        let _ = self.try_query::<Value>(&["SHUTDOWN", "SAVE", "NOW"]);
+        if let Some(mut process) = self.process.lock().take() {
+            process.wait_for_exit();
+        }
+    }
+
+    /// Starts a stopped server on its old port, and waits until it answers.
+    pub fn start_again(&self) {
+        let stderr = fs::File::create(self.dir.path().join("stderr")).expect("a file for stderr");
+        let mut process = Process::spawn(
+            isolated(&self.program)
+                .arg(self.dir.path().join("redis.conf"))
+                .current_dir(self.dir.path())
+                .stdin(Stdio::null())
+                .stdout(Stdio::null())
+                .stderr(stderr),
+        );
+        eventually("Redis answers", || {
+            assert!(
+                process.is_running(),
+                "Redis did not start:\n{}{}",
+                fs::read_to_string(self.dir.path().join("stderr")).unwrap_or_default(),
+                self.log()
+            );
+            self.try_query::<String>(&["PING"]).is_ok()
+        });
+        *self.process.lock() = Some(process);
+    }
+
+    /// Restarts the server without its data.
+    pub fn restart_empty(&self) {
+        self.stop();
+        self.start_again();
+    }
+
+    /// Restarts the server with all its data.
+    pub fn restart_with_data(&self) {
+        self.stop_with_data();
+        self.start_again();
+    }
+
+    /// Freezes the server: its sockets stay open and silent until [`resume`](Self::resume).
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+    }
+
+    /// Ends a [`pause`](Self::pause).
+    pub fn resume(&self) {
+        self.signal(Signal::SIGCONT);
+    }
+
+    fn signal(&self, signal: Signal) {
+        if let Some(process) = self.process.lock().as_mut() {
+            process.signal(signal);
+        }
+    }
+}
