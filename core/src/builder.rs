@@ -1,0 +1,113 @@
+//! Makes a client.
+
+use std::time::Duration;
+
+use crate::{
+    Client, Error, Lease, Name, Namespace, Result,
+    backend::memory::Memory,
+    parse_duration,
+    session::{Session, Settings},
+    settings::parse_variable,
+};
+
+const SHORTEST_RETRY: Duration = Duration::from_millis(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+
+/// The settings of a [`Client`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientBuilder {
+    namespace: Namespace,
+    settings: Settings,
+    dedicated_thread: bool,
+}
+
+impl Default for ClientBuilder {
+    fn default() -> Self {
+        let settings = Settings {
+            instance: Name::of_host(),
+            lease: Lease::default(),
+            retry_interval: Duration::from_secs(5),
+        };
+        Self {
+            namespace: Namespace::default(),
+            settings,
+            dedicated_thread: false,
+        }
+    }
+}
+
+impl ClientBuilder {
+    /// The defaults, changed by `PENSTOCK_NAMESPACE`, `PENSTOCK_INSTANCE` and `LOCK_RETRY_INTERVAL_SECONDS`.
+    ///
+    /// # Errors
+    /// If one of them holds a bad value.
+    pub fn from_env() -> Result<Self> {
+        let mut builder = Self::default();
+        if let Some(namespace) = parse_variable("PENSTOCK_NAMESPACE", str::parse)? {
+            builder = builder.namespace(namespace);
+        }
+        if let Some(instance) = parse_variable("PENSTOCK_INSTANCE", str::parse)? {
+            builder = builder.instance(instance);
+        }
+        let interval = |text: &str| match parse_duration(text)? {
+            interval if (SHORTEST_RETRY..=LONGEST_RETRY).contains(&interval) => Ok(interval),
+            _ => Err(Error::invalid("it must be from 0.01 to 3600 seconds")),
+        };
+        if let Some(interval) = parse_variable("LOCK_RETRY_INTERVAL_SECONDS", interval)? {
+            builder = builder.retry_interval(interval);
+        }
+        Ok(builder)
+    }
+
+    /// The namespace of the client's locks and trackers; `default` unless set.
+    pub fn namespace(mut self, namespace: Namespace) -> Self {
+        self.namespace = namespace;
+        self
+    }
+
+    /// The name under which this client shows in a status; the host name unless set.
+    pub fn instance(mut self, instance: Name) -> Self {
+        self.settings.instance = instance;
+        self
+    }
+
+    /// The lease of undeclared locks and trackers whose handle sets none.
+    pub fn lease(mut self, lease: Lease) -> Self {
+        self.settings.lease = lease;
+        self
+    }
+
+    /// How often a waiter checks that it has missed no wake-up: 5 seconds unless set, kept within 10 ms to 1 hour.
+    pub fn retry_interval(mut self, interval: Duration) -> Self {
+        self.settings.retry_interval = interval.clamp(SHORTEST_RETRY, LONGEST_RETRY);
+        self
+    }
+
+    /// Talks to Redis from a thread of the client's own, so that leases are renewed even while the caller's
+    /// runtime is starved. Each call then costs two thread switches more.
+    pub fn dedicated_thread(mut self, dedicated: bool) -> Self {
+        self.dedicated_thread = dedicated;
+        self
+    }
+
+    /// A client whose limits hold among its own clones, in this process only.
+    pub fn memory(self) -> Client {
+        Client::new(
+            Session::new(self.settings, None, |_, _| Box::new(Memory::default())),
+            self.namespace,
+        )
+    }
+
+    /// A client whose limits hold among all users of one Redis. Once connected, it reconnects by itself.
+    ///
+    /// # Errors
+    /// [`Unavailable`](crate::ErrorKind::Unavailable) within 5 seconds if Redis cannot be reached;
+    /// [`Rejected`](crate::ErrorKind::Rejected) if it refuses the credentials or is older than 7.0.
+    #[cfg(feature = "redis")]
+    pub async fn connect(self, config: crate::RedisConfig) -> Result<Client> {
+        let session =
+            crate::backend::redis::connect(config, self.settings, self.dedicated_thread).await?;
+        Ok(Client::new(session, self.namespace))
+    }
+}

@@ -1,0 +1,134 @@
+//! Having a tracker to oneself.
+
+use std::{
+    fmt,
+    pin::Pin,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use futures::{FutureExt, future::BoxFuture};
+
+use super::{
+    Tracker,
+    guard::{format_id, nest},
+};
+use crate::{
+    Error, Result, Token,
+    backend::Mode,
+    session::{Ask, Hold},
+    settings::DEFAULT_WAIT,
+};
+
+/// The future of [`Tracker::drain`]. It closes the gate when it is first polled.
+#[must_use = "the gate stays open until this is awaited"]
+pub struct Draining {
+    tracker: Tracker,
+    timeout: Duration,
+    waiting: Option<BoxFuture<'static, Result<Drain>>>,
+}
+
+impl Draining {
+    pub(super) fn new(tracker: Tracker) -> Self {
+        Self {
+            tracker,
+            timeout: DEFAULT_WAIT,
+            waiting: None,
+        }
+    }
+
+    /// How long to wait for the work to end, up to a year. Zero tries once.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+}
+
+impl Future for Draining {
+    type Output = Result<Drain>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self {
+            tracker,
+            timeout,
+            waiting,
+        } = &mut *self;
+        let start = || {
+            let (hold, timeout) = (tracker.ask(Ask::new(Mode::Drain, *timeout)), *timeout);
+            async move {
+                let grant = hold.granted_since(Instant::now(), timeout, drop).await?;
+                Ok(Drain {
+                    hold,
+                    token: grant.token,
+                })
+            }
+            .boxed()
+        };
+        waiting.get_or_insert_with(start).poll_unpin(context)
+    }
+}
+
+impl fmt::Debug for Draining {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Draining")
+            .field("tracker", &self.tracker)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Keeps a tracker's gate closed, with no work in flight but what is nested under it. It is a lease, so
+/// the gate reopens if its process dies.
+#[must_use = "dropping a drain reopens the gate"]
+pub struct Drain {
+    hold: Hold,
+    token: Token,
+}
+
+impl Drain {
+    /// Names it to [`Increment::under`](super::Increment::under), also in another process.
+    pub fn id(&self) -> String {
+        format_id(&self.hold.claim)
+    }
+
+    /// Its fencing token.
+    pub fn token(&self) -> Token {
+        self.token
+    }
+
+    /// Whether it still holds the gate. Once false, it stays false.
+    pub fn is_valid(&self) -> bool {
+        self.hold.claim.is_valid()
+    }
+
+    /// Resolves, with the reason, when its lease could not be renewed and a fifth of it is left.
+    pub async fn lost(&self) -> Error {
+        self.hold.lost().await
+    }
+
+    /// When the gate may reopen, unless the lease is renewed first.
+    pub fn expires_at(&self) -> Instant {
+        self.hold.expires_at()
+    }
+
+    /// Runs `work` nested under this drain, so that its own increments pass the gate.
+    pub async fn scope<F: Future>(&self, work: F) -> F::Output {
+        nest(&self.hold, work).await
+    }
+
+    /// Reopens the gate and waits, for at most 5 seconds, until the backend has done so.
+    ///
+    /// # Errors
+    /// If Redis cannot be reached. The gate then reopens within a lease.
+    pub async fn release(self) -> Result<()> {
+        self.hold.release().await
+    }
+}
+
+impl fmt::Debug for Drain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Drain")
+            .field("tracker", &self.hold.claim.resource.id)
+            .field("token", &self.token)
+            .finish()
+    }
+}
