@@ -21,7 +21,8 @@ if ! cmp -s "$requirements" "$installed" || ! "$venv/bin/python" -c '' 2>/dev/nu
         exit 1
     fi
     echo "Installing Python tools into $venv" >&2
-    python3 -m venv --clear "$venv"
+    # A working one is updated in place, because another checkout's tests may be using it.
+    "$venv/bin/python" -m pip --version >/dev/null 2>&1 || python3 -m venv --clear "$venv"
     "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$requirements" >&2
     cp "$requirements" "$installed"
 fi
