@@ -1,1 +1,17 @@
-//! Example activities.
+//! Example activities. `make guests` builds them into `wasm-guest/dist/examples.wasm`.
+
+mod files;
+mod limits;
+mod progress;
+mod web;
+
+penstock_guest::export!(
+    files::digest,
+    limits::hold,
+    limits::manual,
+    limits::per_tenant,
+    web::fetch,
+    progress::count,
+    progress::echo,
+    files::output_is_writable,
+);
