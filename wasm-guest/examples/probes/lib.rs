@@ -10,7 +10,19 @@ use serde_json::Value;
 use script::Step;
 
 penstock_guest::export!(
-    noop, fail, trap, spin, sleep, locked_spin, steps, locked, short_lease, tracked, several, heavy, by_pointer,
+    noop,
+    fail,
+    trap,
+    spin,
+    sleep,
+    locked_spin,
+    steps,
+    locked,
+    short_lease,
+    tracked,
+    several,
+    heavy,
+    by_pointer,
     verdict,
 );
 
@@ -79,9 +91,17 @@ fn tracked(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> 
     script::run(context, script)
 }
 
-#[activity(needs_lock(name = "two", max_locks = 1), needs_lock(name = "one", max_locks = 1))]
+#[activity(
+    needs_lock(name = "two", max_locks = 1),
+    needs_lock(name = "one", max_locks = 1)
+)]
 fn several(context: &Context) -> Result<[Option<u64>; 4], Failure> {
-    Ok([context.token(), context.token_of("two"), context.token_of("one"), context.token_of("three")])
+    Ok([
+        context.token(),
+        context.token_of("two"),
+        context.token_of("one"),
+        context.token_of("three"),
+    ])
 }
 
 #[activity(needs_lock(name = "scale", max_locks = 3, weight = 2, priority = -7, key = "k", note = "heavy"))]
@@ -89,7 +109,10 @@ fn heavy(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> {
     script::run(context, script)
 }
 
-#[activity(name = "by-pointer", needs_lock(name = "accounts", max_locks = 1, key_from = "/account/id"))]
+#[activity(
+    name = "by-pointer",
+    needs_lock(name = "accounts", max_locks = 1, key_from = "/account/id")
+)]
 fn by_pointer() -> Result<(), Failure> {
     Ok(())
 }

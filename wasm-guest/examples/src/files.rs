@@ -24,8 +24,15 @@ pub struct Digest {
 pub fn digest(source: Source) -> Result<Digest, Failure> {
     let sha256 = hash(&source.path).map_err(|error| {
         // To a guest, a file outside the granted folders does not exist.
-        let hint = if error.kind() == io::ErrorKind::NotFound { "; is its folder granted with --dir?" } else { "" };
-        Failure::permanent(format!("cannot read {}: {error}{hint}", source.path.display()))
+        let hint = if error.kind() == io::ErrorKind::NotFound {
+            "; is its folder granted with --dir?"
+        } else {
+            ""
+        };
+        Failure::permanent(format!(
+            "cannot read {}: {error}{hint}",
+            source.path.display()
+        ))
     })?;
     Ok(Digest { sha256 })
 }
@@ -45,10 +52,12 @@ fn hash(path: &Path) -> io::Result<String> {
 #[preflight_check]
 pub fn output_is_writable(context: &Context) -> Result<Check, Failure> {
     let probe = context.output_path()?.join(".writable");
-    Ok(match fs::write(&probe, "").and_then(|()| fs::remove_file(&probe)) {
-        Ok(()) => Check::pass("the output folder can be written"),
-        Err(error) => Check::fail(format!("the output folder cannot be written: {error}")),
-    })
+    Ok(
+        match fs::write(&probe, "").and_then(|()| fs::remove_file(&probe)) {
+            Ok(()) => Check::pass("the output folder can be written"),
+            Err(error) => Check::fail(format!("the output folder cannot be written: {error}")),
+        },
+    )
 }
 
 #[cfg(test)]
@@ -57,7 +66,10 @@ mod tests {
 
     #[test]
     fn a_missing_file_is_not_worth_a_retry() {
-        let failure = digest(Source { path: "no-such-file".into() }).unwrap_err();
+        let failure = digest(Source {
+            path: "no-such-file".into(),
+        })
+        .unwrap_err();
         assert!(!failure.is_retryable());
         assert!(failure.message().contains("no-such-file"));
     }

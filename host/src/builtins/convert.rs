@@ -1,0 +1,56 @@
+//! The built-in `convert_files`.
+
+use std::path::Path;
+
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use super::{input, standard_result};
+use crate::convert::{Folder, Request, convert_files};
+use crate::host::blocking;
+use crate::{Call, Error, ErrorKind, Result};
+
+pub(super) async fn run(call: &Call) -> Result<String> {
+    let request: Request = input(call)?;
+    let (run, stop) = (call.run().clone(), CancellationToken::new());
+    // Dropping this future cannot end the thread, so it tells the thread to end.
+    let _stop_on_drop = stop.clone().drop_guard();
+    let convert = move || {
+        let grants = run.grants();
+        let folders: Vec<_> = grants
+            .iter()
+            .map(|grant| Folder::new(&grant.host, &grant.guest, grant.writable))
+            .collect();
+        let report = convert_files(&request, &folders, &|| stop.is_cancelled())
+            .map_err(|error| Error::new(ErrorKind::Failed, error))?;
+
+        // A converted file is a result, unless it was put among the run's scratch files.
+        for output in &report.converted_files {
+            for grant in &run.host().settings.dirs {
+                if let Ok(inside) = plain(output).strip_prefix(plain(&grant.guest)) {
+                    run.keep(grant.host.join(inside));
+                }
+            }
+        }
+        let status = if report.warnings.is_empty() {
+            "success"
+        } else {
+            "warning"
+        };
+        Ok(standard_result(status, &report.message(), json!(report)))
+    };
+    blocking(convert).await?
+}
+
+/// A guest's path without its root, so that `/data`, `./data` and `data` compare equal.
+fn plain(path: &str) -> std::path::PathBuf {
+    let mut plain = std::path::PathBuf::new();
+    for part in Path::new(path).components() {
+        match part {
+            std::path::Component::Normal(name) => plain.push(name),
+            std::path::Component::ParentDir => drop(plain.pop()),
+            _ => {}
+        }
+    }
+    plain
+}

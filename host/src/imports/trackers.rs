@@ -1,0 +1,127 @@
+use penstock_core::{Name, Tracker};
+use wasmtime::component::Resource;
+
+use super::types::TrackerRequest;
+use super::{Guest, Lent, Reply, reply, timeout, wait, wit};
+use crate::holdings::{Held, Holding};
+use crate::scope::Scope;
+use crate::{Error, NeededTracker, Result};
+
+impl wit::trackers::Host for Guest {
+    async fn increment(
+        &mut self,
+        request: TrackerRequest,
+        under: Option<String>,
+        timeout_ms: Option<u64>,
+    ) -> Reply<Resource<Lent>> {
+        let scope = self.scope()?;
+        let increment = async {
+            let (tracker, name) = prepare(&scope, request)?;
+            scope.holdings.check_room(1)?;
+            let guard = scope
+                .increment(&tracker, &name, under, timeout(timeout_ms))
+                .await?;
+            let id = guard.id();
+            Ok(Lent {
+                holding: Some(Holding::new(&scope, Held::Guard(guard, name))),
+                token: 0,
+                id,
+            })
+        };
+        let guard = wait(&scope, increment).await;
+        self.hand_over(guard)
+    }
+
+    async fn is_blocked(&mut self, request: TrackerRequest) -> Reply<bool> {
+        let scope = self.scope()?;
+        reply(async { Ok(prepare(&scope, request)?.0.is_blocked().await?) }.await)
+    }
+
+    async fn wait_if_blocked(
+        &mut self,
+        request: TrackerRequest,
+        timeout_ms: Option<u64>,
+    ) -> Reply<()> {
+        let scope = self.scope()?;
+        let idle = async {
+            Ok(prepare(&scope, request)?
+                .0
+                .wait_if_blocked(timeout(timeout_ms))
+                .await?)
+        };
+        reply(wait(&scope, idle).await)
+    }
+
+    async fn drain(
+        &mut self,
+        request: TrackerRequest,
+        timeout_ms: Option<u64>,
+    ) -> Reply<Resource<Lent>> {
+        let scope = self.scope()?;
+        let drain = async {
+            let (tracker, name) = prepare(&scope, request)?;
+            scope.holdings.check_room(1)?;
+            // It would shut everyone else out while it waited for itself.
+            if scope.holdings.parent_in(&name).is_some() {
+                return Err(Error::invalid(format!(
+                    "this call holds a guard or the gate of {name}; release it first"
+                )));
+            }
+            let gate = tracker.drain().timeout(timeout(timeout_ms)).await?;
+            let (id, token) = (gate.id(), gate.token().get());
+            Ok(Lent {
+                holding: Some(Holding::new(&scope, Held::Gate(gate, name))),
+                token,
+                id,
+            })
+        };
+        let gate = wait(&scope, drain).await;
+        self.hand_over(gate)
+    }
+}
+
+impl Guest {
+    fn hand_over(&mut self, lent: Result<Lent>) -> Reply<Resource<Lent>> {
+        match lent {
+            Ok(lent) => reply(Ok(self.table.push(lent)?)),
+            Err(error) => reply(Err(error)),
+        }
+    }
+}
+
+impl wit::trackers::HostGuard for Guest {
+    async fn id(&mut self, guard: Resource<Lent>) -> wasmtime::Result<String> {
+        Ok(self.table.get(&guard)?.id.clone())
+    }
+
+    async fn release(&mut self, guard: Resource<Lent>) -> wasmtime::Result<()> {
+        Guest::release(self, &guard).await
+    }
+
+    async fn drop(&mut self, guard: Resource<Lent>) -> wasmtime::Result<()> {
+        self.discard(guard).await
+    }
+}
+
+impl wit::trackers::HostGate for Guest {
+    async fn id(&mut self, gate: Resource<Lent>) -> wasmtime::Result<String> {
+        Ok(self.table.get(&gate)?.id.clone())
+    }
+
+    async fn token(&mut self, gate: Resource<Lent>) -> wasmtime::Result<u64> {
+        Ok(self.table.get(&gate)?.token)
+    }
+
+    async fn release(&mut self, gate: Resource<Lent>) -> wasmtime::Result<()> {
+        Guest::release(self, &gate).await
+    }
+
+    async fn drop(&mut self, gate: Resource<Lent>) -> wasmtime::Result<()> {
+        self.discard(gate).await
+    }
+}
+
+fn prepare(scope: &Scope, request: TrackerRequest) -> Result<(Tracker, Name)> {
+    let needed = NeededTracker::from_guest(request)?;
+    Ok((needed.handle(&scope.host().client)?, needed.name))
+}

@@ -1,0 +1,94 @@
+//! Holds an activity's permits around each attempt. No instance exists while it waits.
+
+use std::borrow::Cow;
+use std::time::Instant;
+
+use async_trait::async_trait;
+use penstock_core::{Lock, Permit};
+use tracing::Instrument;
+
+use super::{Interceptor, Next};
+use crate::holdings::{Held, Holding};
+use crate::scope::unless;
+use crate::{Call, Phase, Result};
+
+pub(super) struct Locks;
+
+#[async_trait]
+impl Interceptor for Locks {
+    fn applies(&self, call: &Call) -> bool {
+        !call.definition().locks.is_empty()
+    }
+
+    async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String> {
+        let scope = call.scope.clone();
+        let needs = &scope.activity.0.locks;
+        if scope.host().settings.locking_disabled {
+            call.tokens = vec![0; needs.len()];
+            return next.run(call).await;
+        }
+
+        let span =
+            tracing::info_span!("lock wait", lock = call.definition().locks[0].name.as_str());
+        let asked = Instant::now();
+        let permits = unless(scope.wait_abandoned(), acquire(call))
+            .instrument(span)
+            .await;
+        let waited = asked.elapsed().as_secs_f64();
+        for (_, label) in needs {
+            scope
+                .host()
+                .metrics
+                .lock_wait
+                .record(waited, std::slice::from_ref(label));
+        }
+
+        call.tokens.clear();
+        let hold = |(permit, (_, label)): (Permit, &(Lock, opentelemetry::KeyValue))| {
+            call.tokens.push(permit.token().get());
+            Holding::new(&scope, Held::Permit(permit, label.clone()))
+        };
+        let holdings: Vec<_> = permits?.into_iter().zip(needs).map(hold).collect();
+        scope.report(Phase::Granted {
+            token: call.tokens[0],
+        });
+
+        let result = next.run(call).await;
+        for holding in holdings {
+            holding.release().await;
+        }
+        result
+    }
+}
+
+async fn acquire(call: &Call) -> Result<Vec<Permit>> {
+    let count = call.definition().locks.len();
+    if count > 1 {
+        let locks: Vec<_> = (0..count)
+            .map(|index| lock_at(call, index).map(Cow::into_owned))
+            .collect::<Result<_>>()?;
+        call.scope.report(Phase::Waiting);
+        return Ok(penstock_core::acquire_all(locks, call.wait_left()).await?);
+    }
+    let lock = lock_at(call, 0)?;
+    call.scope.report(Phase::Waiting);
+    let mut acquire = lock.acquire().timeout(call.wait_left());
+    if call.scope.on_phase.is_some() {
+        let scope = call.scope.clone();
+        acquire = acquire.on_queue(move |place| scope.report(Phase::Queued { place }));
+    }
+    Ok(vec![acquire.await?])
+}
+
+/// The prepared handle, with this call's key and priority.
+fn lock_at(call: &Call, index: usize) -> Result<Cow<'_, Lock>> {
+    let needed = &call.definition().locks[index];
+    let mut lock = Cow::Borrowed(&call.scope.activity.0.locks[index].0);
+    if let Some(field) = &needed.key_from {
+        lock = Cow::Owned(lock.into_owned().key(needed.key_in(field, &call.input)?));
+    }
+    if let Some(priority) = call.scope.priority {
+        lock = Cow::Owned(lock.into_owned().priority(priority));
+    }
+    Ok(lock)
+}
