@@ -6,13 +6,17 @@
 mod paths;
 mod ports;
 mod process;
+mod proxy;
 mod server;
+mod topology;
 mod wait;
 
 pub use paths::{binary, cache_dir, repo_root, tool};
 pub use ports::free_port;
 pub use process::{Process, isolated};
+pub use proxy::Proxy;
 pub use server::{Redis, RedisBuilder};
+pub use topology::{Pki, Topology, TopologyBuilder};
 pub use wait::{PATIENCE, eventually, eventually_async, eventually_within, within};
 
 pub use nix::sys::signal::Signal;

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 
 use parking_lot::Mutex;
+use penstock_core::RedisConfig;
 use redis::{FromRedisValue, RedisResult, Value};
 use tempfile::TempDir;
 
@@ -17,6 +18,8 @@ pub(crate) const ADMIN: &str = "testkit";
 #[derive(Clone, Debug, Default)]
 pub struct RedisBuilder {
     valkey: bool,
+    sentinel: bool,
+    tls_port: Option<u16>,
     lines: Vec<String>,
 }
 
@@ -33,6 +36,16 @@ impl RedisBuilder {
         self
     }
 
+    pub(crate) fn sentinel(mut self) -> Self {
+        self.sentinel = true;
+        self
+    }
+
+    pub(crate) fn tls_port(mut self, port: u16) -> Self {
+        self.tls_port = Some(port);
+        self.config(format!("tls-port {port}"))
+    }
+
     /// Starts the server and waits until it answers.
     pub fn start(self) -> Redis {
         let redis = Redis {
@@ -41,7 +54,9 @@ impl RedisBuilder {
             } else {
                 "redis-server"
             }),
+            sentinel: self.sentinel,
             port: free_port(),
+            tls_port: self.tls_port,
             dir: TempDir::with_prefix("penstock-redis-").expect("a folder for Redis"),
             process: Mutex::new(None),
         };
@@ -63,7 +78,9 @@ pub struct Redis {
     // First, so that the server is gone before its folder is.
     process: Mutex<Option<Process>>,
     program: PathBuf,
+    sentinel: bool,
     port: u16,
+    tls_port: Option<u16>,
     dir: TempDir,
 }
 
@@ -83,9 +100,19 @@ impl Redis {
         self.port
     }
 
+    /// The port that clients and other servers use: the TLS port, if there is one.
+    pub fn client_port(&self) -> u16 {
+        self.tls_port.unwrap_or(self.port)
+    }
+
     /// `redis://127.0.0.1:PORT`.
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// What a client in this process needs.
+    pub fn config(&self) -> RedisConfig {
+        RedisConfig::new(&self.url()).expect("a valid URL")
     }
 
     /// A new connection that may run every command.
@@ -120,7 +147,7 @@ impl Redis {
 
     /// One field of `INFO`, such as `used_memory`; `None` if it is absent or the server is down.
     pub fn info(&self, field: &str) -> Option<String> {
-        let info: String = self.try_query(&["INFO", "everything"]).ok()?;
+        let info: String = self.try_query(&["INFO", "default"]).ok()?;
         info.lines()
             .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
             .map(str::to_owned)
@@ -163,6 +190,7 @@ impl Redis {
         let mut process = Process::spawn(
             isolated(&self.program)
                 .arg(self.dir.path().join("redis.conf"))
+                .args(self.sentinel.then_some("--sentinel"))
                 .current_dir(self.dir.path())
                 .stdin(Stdio::null())
                 .stdout(Stdio::null())

@@ -1,0 +1,11 @@
+.PHONY: chaos redis-tools
+
+test-tools: redis-tools
+
+redis-tools:
+	scripts/install-redis.sh
+
+CHAOS ?= --faults 1000 --grants 1000000
+
+chaos: redis-tools ## Break real servers and clients, then check the history (CHAOS="--seed 7 --faults 50")
+	cargo run $(CARGO_FLAGS) --release --bin penstock-chaos -- $(CHAOS)

@@ -1,0 +1,84 @@
+//! A primary and its replicas under three Sentinels.
+
+use super::{Topology, TopologyBuilder, quoted};
+use crate::server::ADMIN;
+use crate::{Redis, eventually};
+
+impl TopologyBuilder {
+    /// Starts a primary, its replicas and three Sentinels, which call it [`Topology::SERVICE`].
+    pub fn sentinel(mut self) -> Topology {
+        self.replicas = self.replicas.max(1);
+        let mut topology = self.clone().single();
+        let (service, port) = (Topology::SERVICE, topology.servers[0].client_port());
+        // A server that is slow on a busy machine must not be failed over unasked.
+        let mut sentinel = Redis::builder().sentinel().config(format!(
+            "sentinel monitor {service} 127.0.0.1 {port} 2\n\
+             sentinel auth-user {service} {ADMIN}\nsentinel auth-pass {service} {ADMIN}\n\
+             sentinel sentinel-user {ADMIN}\nsentinel sentinel-pass {ADMIN}\n\
+             sentinel down-after-milliseconds {service} 60000\n\
+             sentinel failover-timeout {service} 5000"
+        ));
+        if self.valkey {
+            sentinel = sentinel.valkey();
+        }
+        if let Some(password) = &self.sentinel_password {
+            sentinel = sentinel.config(format!("requirepass {}", quoted(password)));
+        }
+        for _ in 0..3 {
+            let sentinel = topology.secured(sentinel.clone()).start();
+            // The usual periods make one failover take ten seconds and more.
+            let periods = "SENTINEL DEBUG info-period 500 publish-period 500 tilt-period 1000";
+            sentinel.run(&periods.split(' ').collect::<Vec<_>>());
+            topology.sentinels.push(sentinel);
+        }
+        topology.url = format!("{}+sentinel://{}/{service}", topology.scheme(), topology.sentinel_hosts());
+        topology
+    }
+}
+
+impl Topology {
+    /// The name by which the Sentinels know the primary.
+    pub const SERVICE: &str = "penstock";
+
+    /// The Sentinels; empty in the other shapes.
+    pub fn sentinels(&self) -> &[Redis] {
+        &self.sentinels
+    }
+
+    /// `127.0.0.1:PORT,...` for every Sentinel.
+    pub fn sentinel_hosts(&self) -> String {
+        let host = |sentinel: &Redis| format!("127.0.0.1:{}", sentinel.client_port());
+        self.sentinels.iter().map(host).collect::<Vec<_>>().join(",")
+    }
+
+    /// The server that the first running Sentinel names as primary.
+    pub fn sentinel_primary(&self) -> &Redis {
+        let named = self.sentinels.iter().find_map(|sentinel| self.named_by(sentinel));
+        named.expect("a Sentinel is running")
+    }
+
+    /// Has Sentinel promote a replica, and returns it once every running Sentinel names it.
+    ///
+    /// An old primary that still runs takes writes until Sentinel demotes it, some seconds later.
+    pub fn sentinel_failover(&self) -> &Redis {
+        let old = self.sentinel_primary().port();
+        let running = || self.sentinels.iter().filter(|sentinel| self.named_by(sentinel).is_some());
+        let leader = running().next().expect("a Sentinel is running");
+        let moved = |sentinel| self.named_by(sentinel).is_some_and(|named| named.port() != old);
+        eventually("Sentinel promotes a replica", || {
+            // Refused while one is under way, or until Sentinel has seen a fit replica.
+            moved(leader) || {
+                let _ = leader.try_query::<()>(&["SENTINEL", "FAILOVER", Self::SERVICE]);
+                false
+            }
+        });
+        eventually("every Sentinel names the new primary", || running().all(moved));
+        self.sentinel_primary()
+    }
+
+    fn named_by(&self, sentinel: &Redis) -> Option<&Redis> {
+        let command = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", Self::SERVICE];
+        let (_, port): (String, String) = sentinel.try_query(&command).ok()?;
+        self.server_at(&port)
+    }
+}
