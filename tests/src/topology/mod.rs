@@ -56,7 +56,8 @@ impl TopologyBuilder {
     /// Turns `default` off, and makes clients sign in as `name` with these ACL `rules`.
     pub fn user(mut self, name: &str, rules: &str) -> Self {
         self.user = Some((name.to_owned(), rules.to_owned()));
-        self.password.get_or_insert_with(|| "user-password".to_owned());
+        self.password
+            .get_or_insert_with(|| "user-password".to_owned());
         self
     }
 
@@ -77,7 +78,11 @@ impl TopologyBuilder {
         let mut topology = self.empty();
         let primary = self.data_server(&topology, &[]);
         let follow = [format!("replicaof 127.0.0.1 {}", primary.client_port())];
-        topology.url = format!("{}://127.0.0.1:{}", topology.scheme(), primary.client_port());
+        topology.url = format!(
+            "{}://127.0.0.1:{}",
+            topology.scheme(),
+            primary.client_port()
+        );
         topology.servers.push(primary);
         for _ in 0..self.replicas {
             topology.servers.push(self.data_server(&topology, &follow));
@@ -103,13 +108,17 @@ impl TopologyBuilder {
             .server
             .clone()
             .config(format!("user {REPLICATION} on >{REPLICATION} ~* &* +@all"))
-            .config(format!("masteruser {REPLICATION}\nmasterauth {REPLICATION}"))
+            .config(format!(
+                "masteruser {REPLICATION}\nmasterauth {REPLICATION}"
+            ))
             .config("repl-diskless-sync-delay 0")
             .config(extra.join("\n"));
         if let Some(password) = &self.password {
             let password = quoted(&format!(">{password}"));
             server = server.config(match &self.user {
-                Some((name, rules)) => format!("user default off\nuser {name} on {password} {rules}"),
+                Some((name, rules)) => {
+                    format!("user default off\nuser {name} on {password} {rules}")
+                }
                 None => format!("user default on {password} ~* &* +@all"),
             });
         }
@@ -170,7 +179,10 @@ impl Topology {
             ("PENSTOCK_REDIS_URL", Some(self.url.clone())),
             ("PENSTOCK_REDIS_USERNAME", self.username.clone()),
             ("PENSTOCK_REDIS_PASSWORD", self.password.clone()),
-            ("PENSTOCK_REDIS_SENTINEL_PASSWORD", self.sentinel_password.clone()),
+            (
+                "PENSTOCK_REDIS_SENTINEL_PASSWORD",
+                self.sentinel_password.clone(),
+            ),
             ("PENSTOCK_REDIS_CA_FILE", file(Pki::ca)),
             ("PENSTOCK_REDIS_CERT_FILE", file(Pki::client_cert)),
             ("PENSTOCK_REDIS_KEY_FILE", file(Pki::client_key)),
@@ -228,7 +240,9 @@ impl Topology {
             eventually("the replica is linked", || {
                 replica.info("master_link_status").as_deref() == Some("up")
             });
-            let primary = self.primary_of(replica).expect("a replica follows one of our servers");
+            let primary = self
+                .primary_of(replica)
+                .expect("a replica follows one of our servers");
             let wanted = offset(primary);
             eventually("the replica catches up", || offset(replica) >= wanted);
         }
@@ -239,7 +253,9 @@ impl Topology {
     }
 
     fn server_at(&self, port: &str) -> Option<&Redis> {
-        self.servers.iter().find(|server| server.client_port().to_string() == port)
+        self.servers
+            .iter()
+            .find(|server| server.client_port().to_string() == port)
     }
 
     fn with_role(&self, role: &str) -> Vec<&Redis> {
@@ -248,7 +264,11 @@ impl Topology {
     }
 
     fn scheme(&self) -> &'static str {
-        if self.pki.is_some() { "rediss" } else { "redis" }
+        if self.pki.is_some() {
+            "rediss"
+        } else {
+            "redis"
+        }
     }
 
     fn secured(&self, server: RedisBuilder) -> RedisBuilder {

@@ -1,0 +1,130 @@
+//! What the fault tests share.
+
+use std::time::Duration;
+
+use penstock_core::{Client, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result};
+use penstock_testkit::{PATIENCE, eventually_async, within};
+use tokio::task::JoinHandle;
+
+/// Longer than any test, so that nothing passes because a lease ran out or a waiter polled.
+pub const FOREVER: u64 = 3600;
+
+/// A lease that a restart or failover on a busy machine stays well inside, and that is short enough to wait out.
+pub const RECOVERY: u64 = 10;
+
+pub fn lease(seconds: u64) -> Lease {
+    Lease::new(Duration::from_secs(seconds)).expect("a lease in range")
+}
+
+pub fn name(text: &str) -> Name {
+    Name::new(text).expect("a valid name")
+}
+
+pub fn limit(max_locks: u32) -> MaxLocks {
+    MaxLocks::new(max_locks).expect("a limit in range")
+}
+
+pub fn lock_spec(max_locks: u32, lease_seconds: u64) -> LockSpec {
+    let mut spec = LockSpec::default();
+    (spec.max_locks, spec.lease_seconds) = (limit(max_locks), lease(lease_seconds));
+    spec
+}
+
+/// A client that rechecks only when it must. Its own thread lets a test block while it works.
+pub async fn connect(config: RedisConfig, lease_seconds: u64) -> Client {
+    Client::builder()
+        .lease(lease(lease_seconds))
+        .retry_interval(Duration::from_secs(FOREVER))
+        .dedicated_thread(true)
+        .connect(config)
+        .await
+        .expect("connect")
+}
+
+/// The lock `database`, with room for one.
+pub fn database(client: &Client) -> Lock {
+    client
+        .lock("database")
+        .expect("a valid name")
+        .max_locks(limit(1))
+}
+
+pub async fn hold(lock: &Lock) -> Permit {
+    lock.acquire().timeout(PATIENCE).await.expect("a permit")
+}
+
+/// A task that waits for a permit.
+pub struct Waiter(JoinHandle<Result<Permit>>);
+
+impl Waiter {
+    /// Returns once it has a place in the queue.
+    pub async fn join(lock: &Lock) -> Self {
+        let before = lock.status().await.expect("a status").waiting;
+        let waiter = Self(tokio::spawn(lock.acquire()));
+        eventually_async("the waiter queues", async || {
+            counts(lock)
+                .await
+                .is_some_and(|(_, waiting)| waiting > before)
+        })
+        .await;
+        waiter
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.0.is_finished()
+    }
+
+    pub async fn granted(self) -> Permit {
+        within("the waiter is granted", self.0)
+            .await
+            .expect("the task ends")
+            .expect("a permit")
+    }
+}
+
+/// Held and waiting, if Redis answers.
+pub async fn counts(lock: &Lock) -> Option<(u64, u64)> {
+    lock.status()
+        .await
+        .ok()
+        .map(|status| (status.held, status.waiting))
+}
+
+pub async fn until_counts(lock: &Lock, held: u64, waiting: u64) {
+    let what = format!("{held} held and {waiting} waiting");
+    eventually_async(&what, async || counts(lock).await == Some((held, waiting))).await;
+}
+
+/// Waits until the hold-back after a loss of data has ended.
+pub async fn until_recovered(lock: &Lock) {
+    eventually_async("the recovery ends", async || {
+        lock.status().await.is_ok_and(|status| !status.recovering)
+    })
+    .await;
+}
+
+/// Shows that a limit, a pushed hand-over and a tracker all work between two clients.
+pub async fn assert_works(config: RedisConfig) {
+    let (first, second) = (
+        connect(config.clone(), FOREVER).await,
+        connect(config, FOREVER).await,
+    );
+    let permit = hold(&database(&first)).await;
+    let waiter = Waiter::join(&database(&second)).await;
+    let token = permit.token();
+    permit.release().await.expect("release");
+    let next = waiter.granted().await;
+    assert!(next.token() > token);
+    next.release().await.expect("release");
+
+    let reader = second.tracker("http").expect("a valid name");
+    let guard = first
+        .tracker("http")
+        .expect("a valid name")
+        .increment()
+        .await
+        .expect("a guard");
+    assert!(reader.is_blocked().await.expect("an answer"));
+    drop(guard);
+    reader.wait_if_blocked(PATIENCE).await.expect("idle");
+}
