@@ -1,0 +1,148 @@
+//! Follows the resources in Kubernetes.
+
+use futures::stream::{Stream, StreamExt, select_all};
+use kube::runtime::WatchStreamExt;
+use kube::runtime::watcher::{self, Event, watcher};
+use tokio::time::Instant;
+
+use super::{Controller, Entry, Pace};
+use crate::key::{Key, Kind};
+use crate::object::{Object, Raw, api};
+
+/// A watch that has gone silent is noticed after about this long.
+const WATCH_SECONDS: u32 = 60;
+
+/// What one watch covers.
+pub struct Scope {
+    kind: Kind,
+    namespace: Option<String>,
+    /// Counts the listings begun.
+    listing: u64,
+    /// Whether the last one is complete, so that a resource without an entry is likely gone.
+    listed: bool,
+}
+
+impl Scope {
+    pub fn all(namespaces: &[String]) -> Vec<Self> {
+        let every = namespaces.is_empty().then_some(None);
+        let namespaces = namespaces.iter().cloned().map(Some).chain(every);
+        namespaces
+            .flat_map(|namespace| {
+                [Kind::Lock, Kind::Tracker].map(|kind| Self {
+                    kind,
+                    namespace: namespace.clone(),
+                    listing: 0,
+                    listed: false,
+                })
+            })
+            .collect()
+    }
+
+    pub fn has_listed(&self, key: &Key) -> bool {
+        let watched = |namespace: &String| namespace == key.namespace.as_str();
+        self.listed && self.kind == key.kind && self.namespace.as_ref().is_none_or(watched)
+    }
+}
+
+impl Controller {
+    /// Every scope's events, each with the scope's index.
+    pub(super) fn watches(
+        &self,
+    ) -> impl Stream<Item = (usize, watcher::Result<Event<Raw>>)> + Unpin + use<> {
+        select_all(self.scopes.iter().enumerate().map(|(index, scope)| {
+            let objects = api(&self.context.kube, scope.kind, scope.namespace.as_deref());
+            watcher(objects, watcher::Config::default().timeout(WATCH_SECONDS))
+                .default_backoff()
+                .map(move |event| (index, event))
+                .boxed()
+        }))
+    }
+
+    pub(super) fn on_watch(&mut self, index: usize, event: watcher::Result<Event<Raw>>) {
+        let scope = &mut self.scopes[index];
+        let (kind, listing) = (scope.kind, scope.listing);
+        match event {
+            Ok(Event::Init) => (scope.listing, scope.listed) = (listing + 1, false),
+            Ok(Event::InitApply(raw) | Event::Apply(raw)) => match raw.key(kind) {
+                Ok(key) => self.remember(key, raw.parse(kind), listing),
+                Err(error) => {
+                    tracing::warn!(%error, "ignoring a resource whose name cannot be used")
+                }
+            },
+            Ok(Event::Delete(raw)) => {
+                if let Ok(key) = raw.key(kind) {
+                    self.forget(&key);
+                }
+            }
+            Ok(Event::InitDone) => self.on_listing_done(index),
+            Err(error) => {
+                let namespace = scope.namespace.as_deref();
+                tracing::warn!(kind = kind.name(), namespace, %error, "cannot watch; are the CRDs and roles installed?");
+            }
+        }
+    }
+
+    fn on_listing_done(&mut self, index: usize) {
+        let scope = &mut self.scopes[index];
+        scope.listed = true;
+        let gone: Vec<Key> = (self.entries.iter())
+            .filter(|(key, entry)| scope.has_listed(key) && entry.listing != scope.listing)
+            .map(|(key, _)| key.clone())
+            .collect();
+        for key in gone {
+            self.forget(&key);
+        }
+        self.sweeps.push(&(), Instant::now());
+        if self.scopes.iter().all(|scope| scope.listed) {
+            self.context.readiness.set(true);
+            let cluster = &self.context.cluster_id;
+            tracing::info!(
+                resources = self.entries.len(),
+                cluster,
+                "watching every resource"
+            );
+        }
+    }
+
+    fn remember(&mut self, key: Key, object: Object, listing: u64) {
+        let now = Instant::now();
+        let Some(entry) = self.entries.get_mut(&key) else {
+            self.syncs.push(&key, now);
+            let (sync, write) = (Pace::new(), Pace::new());
+            self.entries.insert(
+                key,
+                Entry {
+                    object,
+                    wanted: None,
+                    listing,
+                    sync,
+                    write,
+                },
+            );
+            return;
+        };
+        let old = std::mem::replace(&mut entry.object, object);
+        entry.listing = listing;
+        let stored = &entry.object.status;
+        if old.revision != entry.object.revision {
+            entry.wanted = None;
+            self.syncs.push(&key, now);
+        } else if old.status != *stored
+            && entry
+                .wanted
+                .as_ref()
+                .is_some_and(|wanted| wanted.replacing(stored).is_some())
+        {
+            // Another leader may have seen something newer, so look before writing over it.
+            entry.wanted = None;
+            self.syncs.push(&key, entry.sync.not_before.max(now));
+        }
+    }
+
+    /// Syncing a key that has no entry removes its declaration.
+    fn forget(&mut self, key: &Key) {
+        self.entries.remove(key);
+        self.context.metrics.resources.lock().remove(key);
+        self.syncs.push(key, Instant::now());
+    }
+}

@@ -1,0 +1,298 @@
+//! Pure functions from what Redis holds to what a resource's status should say.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+use penstock_core::{ErrorKind, printable};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::crd::{Holder, Instance, LockStatus, TrackerStatus};
+use crate::key::Kind;
+use crate::metrics::Figures;
+
+/// How many holders or instances a status lists.
+const LISTED: usize = 20;
+/// An Event's note may have 1,024 bytes.
+const MESSAGE_BYTES: usize = 1000;
+const RECOVERING: &str =
+    "Redis lost data or changed servers, and clients have one lease to report back";
+
+/// Why a resource is not Ready. The names are the conditions' reasons, which users script against.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Reason {
+    RedisUnavailable,
+    RedisRejected,
+    InvalidSpec,
+    Conflict,
+    Superseded,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Problem {
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Problem {
+    pub fn new(reason: Reason, message: impl AsRef<str>) -> Self {
+        let mut message = printable(message.as_ref()).into_owned();
+        message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
+        Self { reason, message }
+    }
+}
+
+impl From<penstock_core::Error> for Problem {
+    fn from(error: penstock_core::Error) -> Self {
+        let reason = match error.kind() {
+            ErrorKind::Conflict => Reason::Conflict,
+            ErrorKind::Invalid => Reason::InvalidSpec,
+            ErrorKind::Rejected => Reason::RedisRejected,
+            _ => Reason::RedisUnavailable,
+        };
+        Self::new(reason, error.to_string())
+    }
+}
+
+/// What Redis holds under one name.
+#[derive(Debug)]
+pub enum Snapshot {
+    Lock(penstock_core::LockStatus),
+    Tracker(penstock_core::TrackerStatus),
+}
+
+/// Unknown figures serialize as null, which a merge patch takes as removal.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Status {
+    Lock(LockStatus),
+    Tracker(TrackerStatus),
+}
+
+/// A change that deserves an Event.
+#[derive(Debug, PartialEq)]
+pub struct Transition {
+    pub warning: bool,
+    pub reason: String,
+    pub note: String,
+}
+
+impl Status {
+    /// A stored status that does not parse counts as empty, and so is written afresh.
+    pub fn parse(kind: Kind, stored: Value) -> Self {
+        match kind {
+            Kind::Lock => Self::Lock(serde_json::from_value(stored).unwrap_or_default()),
+            Kind::Tracker => Self::Tracker(serde_json::from_value(stored).unwrap_or_default()),
+        }
+    }
+
+    /// The status of a generation that Redis enforces.
+    pub fn enforced(generation: i64, snapshot: &Snapshot, now: Timestamp) -> Self {
+        let condition = |name, verdict| condition(name, verdict, generation, now);
+        let ready = condition(
+            "Ready",
+            ("True", "Enforced", "Redis enforces this generation"),
+        );
+        match snapshot {
+            Snapshot::Lock(lock) => Self::Lock(LockStatus {
+                observed_generation: Some(generation),
+                held: Some(signed(lock.held)),
+                waiting: Some(signed(lock.waiting)),
+                holders: listed(&lock.holders, |holder| Holder {
+                    instance: holder.instance.to_string(),
+                    token: signed(holder.token.get()),
+                    weight: holder.weight.into(),
+                    key: holder.key.as_ref().map(ToString::to_string),
+                    note: holder.note.as_ref().map(ToString::to_string),
+                    since: whole_seconds(signed(holder.since_ms / 1000)),
+                }),
+                conditions: vec![ready, condition("Available", availability(lock))],
+            }),
+            Snapshot::Tracker(tracker) => Self::Tracker(TrackerStatus {
+                observed_generation: Some(generation),
+                count: Some(signed(tracker.count)),
+                instances: listed(&tracker.instances, |share| Instance {
+                    instance: share.instance.to_string(),
+                    count: signed(share.count),
+                    note: share.note.as_ref().map(ToString::to_string),
+                    since: whole_seconds(signed(share.since_ms / 1000)),
+                }),
+                conditions: vec![ready, condition("Idle", idleness(tracker))],
+            }),
+        }
+    }
+
+    /// The status of a generation that Redis is not known to enforce. It keeps no stale figure.
+    pub fn troubled(kind: Kind, generation: i64, problem: &Problem, now: Timestamp) -> Self {
+        let reason = format!("{:?}", problem.reason);
+        let conditions = |name| {
+            vec![
+                condition(
+                    "Ready",
+                    ("False", &reason, &problem.message),
+                    generation,
+                    now,
+                ),
+                condition(
+                    name,
+                    ("Unknown", &reason, "see the Ready condition"),
+                    generation,
+                    now,
+                ),
+            ]
+        };
+        match kind {
+            Kind::Lock => Self::Lock(LockStatus {
+                observed_generation: Some(generation),
+                conditions: conditions("Available"),
+                ..LockStatus::default()
+            }),
+            Kind::Tracker => Self::Tracker(TrackerStatus {
+                observed_generation: Some(generation),
+                conditions: conditions("Idle"),
+                ..TrackerStatus::default()
+            }),
+        }
+    }
+
+    /// What to write over `stored`, or `None` when that says the same already.
+    pub fn replacing(&self, stored: &Self) -> Option<Self> {
+        let mut next = self.clone();
+        let conditions = match &mut next {
+            Self::Lock(status) => &mut status.conditions,
+            Self::Tracker(status) => &mut status.conditions,
+        };
+        for new in conditions {
+            let Some(old) = stored
+                .condition(&new.type_)
+                .filter(|old| old.status == new.status)
+            else {
+                continue;
+            };
+            new.last_transition_time = old.last_transition_time.clone();
+            // One outage fails in many wordings.
+            if new.reason == old.reason && new.reason == "RedisUnavailable" {
+                new.message.clone_from(&old.message);
+            }
+        }
+        (next != *stored).then_some(next)
+    }
+
+    /// Only Ready makes events. Available and Idle may flip every second in normal use.
+    pub fn transition_from(&self, stored: &Self) -> Option<Transition> {
+        let (new, old) = (self.condition("Ready")?, stored.condition("Ready"));
+        let generation = new.observed_generation.unwrap_or_default();
+        let same_reason = old.is_some_and(|old| old.reason == new.reason);
+        if new.status != "True" {
+            return (!same_reason).then(|| Transition {
+                warning: true,
+                reason: new.reason.clone(),
+                note: new.message.clone(),
+            });
+        }
+        let reason = match old {
+            None => "Declared",
+            Some(_) if !same_reason => "Recovered",
+            Some(old) if old.observed_generation != new.observed_generation => "Configured",
+            Some(_) => return None,
+        };
+        Some(Transition {
+            warning: false,
+            reason: reason.to_owned(),
+            note: format!("Redis enforces generation {generation}"),
+        })
+    }
+
+    /// Everything but the limit, which is in the spec.
+    pub fn figures(&self) -> Figures {
+        let ready = self
+            .condition("Ready")
+            .is_some_and(|ready| ready.status == "True");
+        let base = Figures {
+            ready,
+            ..Figures::default()
+        };
+        match self {
+            Self::Lock(lock) => Figures {
+                held: lock.held,
+                waiting: lock.waiting,
+                ..base
+            },
+            Self::Tracker(tracker) => Figures {
+                count: tracker.count,
+                ..base
+            },
+        }
+    }
+
+    fn condition(&self, name: &str) -> Option<&Condition> {
+        let conditions = match self {
+            Self::Lock(status) => &status.conditions,
+            Self::Tracker(status) => &status.conditions,
+        };
+        conditions.iter().find(|condition| condition.type_ == name)
+    }
+}
+
+/// A condition's status, reason and message.
+type Verdict<'a> = (&'a str, &'a str, &'a str);
+
+fn availability(lock: &penstock_core::LockStatus) -> Verdict<'static> {
+    if lock.spec.as_ref().is_some_and(|spec| spec.suspend) {
+        ("False", "Suspended", "spec.suspend admits nobody")
+    } else if lock.recovering {
+        ("False", "Recovering", RECOVERING)
+    } else if lock.available {
+        ("True", "PermitFree", "a permit is free")
+    } else {
+        ("False", "Full", "a new request would wait")
+    }
+}
+
+fn idleness(tracker: &penstock_core::TrackerStatus) -> Verdict<'static> {
+    if tracker.blocked {
+        ("False", "Blocked", "the tracker is held busy by hand")
+    } else if tracker.count >= u64::from(tracker.busy_threshold) {
+        ("False", "Busy", "the count is at or over busyThreshold")
+    } else if tracker.recovering {
+        ("Unknown", "Recovering", RECOVERING)
+    } else if !tracker.idle {
+        ("False", "Busy", "work is in flight")
+    } else if tracker.gate_closed {
+        (
+            "True",
+            "Drained",
+            "the count is under busyThreshold and the gate is closed",
+        )
+    } else {
+        (
+            "True",
+            "Quiet",
+            "the count is under busyThreshold, and new work may start",
+        )
+    }
+}
+
+fn condition(name: &str, verdict: Verdict, generation: i64, now: Timestamp) -> Condition {
+    Condition {
+        type_: name.to_owned(),
+        status: verdict.0.to_owned(),
+        reason: verdict.1.to_owned(),
+        message: verdict.2.to_owned(),
+        // `kubectl wait` ignores a condition that is about an older generation.
+        observed_generation: Some(generation),
+        last_transition_time: whole_seconds(now.as_second()),
+    }
+}
+
+fn listed<T, U>(all: &[T], convert: impl Fn(&T) -> U) -> Option<Vec<U>> {
+    (!all.is_empty()).then(|| all.iter().take(LISTED).map(convert).collect())
+}
+
+/// Kubernetes stores no fraction, and a time with one would never equal the stored time.
+fn whole_seconds(unix: i64) -> Time {
+    Time(Timestamp::from_second(unix).unwrap_or_default())
+}
+
+fn signed(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
