@@ -1,0 +1,174 @@
+# Replaces the prefix of every object's name.
+fullnameOverride: ""
+
+# No image is published: build the Dockerfile, push it, and name it here.
+image:
+  repository: penstock
+  # Empty means the chart's appVersion.
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# For every pod. On OpenShift set the three ids to null, and the platform picks them.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile:
+    type: RuntimeDefault
+
+# Where the operator and the workers listen. Use "[::]" on an IPv6 cluster.
+listenHost: 0.0.0.0
+
+crds:
+  # Turn off for a second release in the same cluster.
+  install: true
+
+rbac:
+  # Lets the built-in view, edit and admin roles work with Locks and Trackers.
+  aggregate: true
+
+# operator, worker and redis.bundled also take affinity, nodeSelector, priorityClassName,
+# tolerations and topologySpreadConstraints.
+operator:
+  # One leads and the rest stand by.
+  replicas: 1
+  # Empty means every namespace. Listed namespaces must exist.
+  watchNamespaces: []
+  # Marks this cluster's declarations in Redis. Empty means the UID of the kube-system namespace.
+  clusterId: ""
+  logLevel: info
+  extraEnv: []
+  podLabels: {}
+  podAnnotations: {}
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 256Mi}
+
+redis:
+  # An existing Redis, without credentials. Empty runs the bundled one.
+  #   redis://host:6379    rediss://host:6379    (a single server, or any node of a Cluster)
+  #   redis+sentinel://host:26379,host:26379/service    rediss+sentinel://...
+  url: ""
+  # An ACL user.
+  username: ""
+  # A Secret with the keys named below. The bundled Redis gets a random password without one.
+  existingSecret: ""
+  # Empty when the Secret has no password.
+  passwordKey: password
+  sentinelPasswordKey: ""
+  # Reads the whole URL, which may then hold credentials, from the Secret instead of `url`.
+  urlKey: ""
+  tls:
+    # A Secret with a private CA, a client certificate, or both.
+    existingSecret: ""
+    # Empty trusts the image's CA roots.
+    caKey: ca.crt
+    # Presents the Secret's tls.crt and tls.key.
+    clientCertificate: false
+  bundled:
+    image: docker.io/library/redis:7.2-alpine
+    # Keep it under half of the memory limit: rewriting the log forks the process.
+    maxMemory: 192mb
+    persistence:
+      enabled: true
+      size: 1Gi
+      # Empty means the cluster's default.
+      storageClass: ""
+    podLabels: {}
+    podAnnotations: {}
+    resources:
+      requests: {cpu: 50m, memory: 64Mi}
+      limits: {memory: 512Mi}
+
+# Pods that run `penstock serve`.
+worker:
+  enabled: false
+  # Set to null when an autoscaler decides.
+  replicas: 2
+  # The namespace whose Locks and Trackers they obey. Empty means the release's.
+  namespace: ""
+  # Any mix of sources. The built-in activities are always there.
+  components:
+    # oci://HOST/REPOSITORY[:TAG][@sha256:...]
+    oci: []
+    # A kubernetes.io/dockerconfigjson Secret for those registries.
+    pullSecret: ""
+    # A ConfigMap whose keys end in .wasm.
+    configMap: ""
+    # A volume source with .wasm files at its top, such as {persistentVolumeClaim: {claimName: wasm}}.
+    volume: {}
+  http:
+    enabled: true
+    # A Secret with the bearer token, of 16 characters or more. Empty makes a random one.
+    existingSecret: ""
+    tokenKey: token
+    maxBodyBytes: 2097152
+    # Calls that may wait beyond `parallel`.
+    queue: 1024
+  temporal:
+    # HOST:PORT. Empty leaves Temporal off.
+    address: ""
+    taskQueue: ""
+    namespace: default
+    # A Secret with an API key.
+    existingSecret: ""
+    apiKeyKey: apiKey
+    # As redis.tls. An API key or a Secret here turns TLS on too.
+    tls:
+      enabled: false
+      existingSecret: ""
+      caKey: ca.crt
+      clientCertificate: false
+  # Activities that run at once in each pod.
+  parallel: 64
+  # How long running activities get after SIGTERM.
+  gracePeriodSeconds: 25
+  # Such as --allow-host=https://api.example.com or --state-store=s3://bucket/prefix.
+  extraArgs: []
+  extraEnv: []
+  extraVolumes: []
+  extraVolumeMounts: []
+  serviceAccountAnnotations: {}
+  podLabels: {}
+  podAnnotations: {}
+  resources:
+    requests: {cpu: 250m, memory: 256Mi}
+    limits: {memory: 2Gi}
+
+monitoring:
+  # This and `alerts` need the Prometheus Operator's CRDs.
+  serviceMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+    # Alerts when a Lock has had more than this many waiters for this long.
+    backlogWaiters: 100
+    backlogFor: 15m
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"
+
+podDisruptionBudget:
+  enabled: false
+  maxUnavailable: 1
+
+# Limits incoming traffic only. Both lists hold NetworkPolicy peers; an empty list admits nobody.
+networkPolicy:
+  enabled: false
+  # Who may reach the bundled Redis and the workers' API.
+  clients:
+    - namespaceSelector: {}
+      podSelector:
+        matchLabels:
+          penstock.dev/client: "true"
+  # Who may read metrics.
+  scrapers:
+    - namespaceSelector: {}
