@@ -1,0 +1,203 @@
+#!/usr/bin/env python3
+"""Measures the operator with many Locks on a local control plane, and prints one JSON object.
+
+    benches/operator_scale.py OPERATOR_BINARY COUNT [--idle SECONDS]
+
+Both times start when `kubectl create` does. Memory is read from /proc, so it needs Linux.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import subprocess
+import tempfile
+import threading
+import time
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+CLUSTER = Path(__file__).resolve().parent.parent / "scripts" / "cluster.sh"
+LOCKS = "/apis/penstock.dev/v1alpha1/namespaces/default/locks"
+PATIENCE_SECONDS = 1800
+
+
+class Cluster:
+    """A running cluster from scripts/cluster.sh."""
+
+    def __init__(self, folder: Path, exports: str) -> None:
+        self.folder = folder
+        self.exports = exports
+        self.operator_pid = int((folder / "operator.pid").read_text().split()[0])
+        first_line = (folder / "operator.log").read_text().splitlines()[0]
+        self.operator_address: str = json.loads(first_line)["address"]
+
+    def kubectl(self, *args: str) -> list[str]:
+        """Returns the command line that runs kubectl against it."""
+        script = f'{self.exports}KUBECACHEDIR=$0 exec kubectl "$@"'
+        return ["bash", "-ec", script, str(self.folder / "cache"), *args]
+
+    def versions(self, path: str) -> set[tuple[str, str]]:
+        """Returns the name and resource version of each object under an API path."""
+        listing = json.loads(
+            subprocess.check_output(self.kubectl("get", "--raw", path))
+        )
+        return {
+            (item["metadata"]["name"], item["metadata"]["resourceVersion"])
+            for item in listing["items"]
+        }
+
+    def status_writes(self) -> int:
+        """Returns how many status writes the operator has tried, changing anything or not."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(
+            f"http://{self.operator_address}/metrics", timeout=60
+        ) as response:
+            lines: list[str] = response.read().decode().splitlines()
+        return sum(
+            int(line.split()[-1])
+            for line in lines
+            if line.startswith("penstock_operator_status_writes_total")
+        )
+
+    def operator_peak_mib(self) -> float:
+        """Returns the most memory that the operator has had resident."""
+        lines = Path(f"/proc/{self.operator_pid}/status").read_text().splitlines()
+        return (
+            next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+            / 1024
+        )
+
+    def operator_cpu_seconds(self) -> float:
+        """Returns the processor time that the operator has used."""
+        fields = (
+            Path(f"/proc/{self.operator_pid}/stat")
+            .read_text()
+            .rsplit(")", 1)[1]
+            .split()
+        )
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def is_ready(lock: dict[str, Any]) -> bool:
+    """Tells whether a Lock's Ready condition is True."""
+    conditions = lock.get("status", {}).get("conditions", [])
+    return any(
+        found["type"] == "Ready" and found["status"] == "True" for found in conditions
+    )
+
+
+def create_and_await(cluster: Cluster, count: int) -> tuple[float, float]:
+    """Returns the seconds until all Locks were created, and until all were Ready."""
+    manifest = cluster.folder / "locks.json"
+    common = {
+        "apiVersion": "penstock.dev/v1alpha1",
+        "kind": "Lock",
+        "spec": {"maxLocks": 3},
+    }
+    manifest.write_text(
+        "\n".join(
+            json.dumps({**common, "metadata": {"name": f"lock-{n}"}})
+            for n in range(count)
+        )
+    )
+    watch = cluster.kubectl(
+        "get", "--raw", f"{LOCKS}?watch=1&timeoutSeconds={PATIENCE_SECONDS}"
+    )
+    all_ready: list[float] = []
+
+    with subprocess.Popen(watch, stdout=subprocess.PIPE) as watcher:
+
+        def follow() -> None:
+            ready: set[str] = set()
+            for line in watcher.stdout or ():
+                lock = json.loads(line)["object"]
+                if lock["kind"] == "Lock" and is_ready(lock):
+                    ready.add(lock["metadata"]["name"])
+                if len(ready) == count:
+                    all_ready.append(time.monotonic())
+                    return
+
+        follower = threading.Thread(target=follow, daemon=True)
+        follower.start()
+        try:
+            began = time.monotonic()
+            # Validation by kubectl would slow creation, and so flatter the ratio.
+            create = cluster.kubectl("create", "--validate=false", "-f", str(manifest))
+            subprocess.run(
+                create, stdout=subprocess.DEVNULL, check=True, timeout=PATIENCE_SECONDS
+            )
+            created = time.monotonic()
+            follower.join(PATIENCE_SECONDS)
+        finally:
+            watcher.kill()
+    if not all_ready:
+        raise SystemExit("The watch ended before every Lock was Ready.")
+    return created - began, all_ready[0] - began
+
+
+def measure(cluster: Cluster, count: int, idle_seconds: float) -> dict[str, float]:
+    """Creates the Locks, lets them idle, and returns the figures."""
+    create_seconds, ready_seconds = create_and_await(cluster, count)
+
+    def written() -> set[tuple[str, str]]:
+        return cluster.versions(LOCKS) | cluster.versions(
+            "/apis/events.k8s.io/v1/events"
+        )
+
+    versions, writes, cpu_seconds = (
+        written(),
+        cluster.status_writes(),
+        cluster.operator_cpu_seconds(),
+    )
+    time.sleep(idle_seconds)
+    idle_cpu_seconds = cluster.operator_cpu_seconds() - cpu_seconds
+    return {
+        "locks": count,
+        "create_seconds": round(create_seconds, 2),
+        "ready_seconds": round(ready_seconds, 2),
+        "ready_to_create_ratio": round(ready_seconds / create_seconds, 3),
+        "operator_cpu_seconds": round(cpu_seconds, 2),
+        "idle_seconds": idle_seconds,
+        "idle_objects_changed": len(written() - versions),
+        "idle_status_writes": cluster.status_writes() - writes,
+        "idle_operator_cpu_seconds": round(idle_cpu_seconds, 2),
+        "operator_peak_mib": round(cluster.operator_peak_mib(), 1),
+    }
+
+
+def main() -> None:
+    """Starts a cluster, measures, and stops it."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("operator", type=Path, help="the penstock-operator binary")
+    parser.add_argument("count", type=int, help="how many Locks to create")
+    parser.add_argument(
+        "--idle",
+        type=float,
+        default=30,
+        metavar="SECONDS",
+        help="how long they then idle",
+    )
+    args = parser.parse_args()
+    if args.count < 1 or args.idle < 0 or not args.operator.is_file():
+        parser.error(
+            "give an existing binary, a count of at least 1, and an idle time of at least 0"
+        )
+
+    with tempfile.TemporaryDirectory(prefix="penstock-bench-") as parent:
+        folder = Path(parent) / "cluster"
+        try:
+            exports = subprocess.check_output(
+                [CLUSTER, "up", args.operator.resolve(), folder], text=True
+            )
+            print(json.dumps(measure(Cluster(folder, exports), args.count, args.idle)))
+        finally:
+            subprocess.run([CLUSTER, "down", folder], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+.PHONY: kube-tools cluster cluster-down crds lint-chart lint-go
+
+OPERATOR := $(CARGO_TARGET_DIR)/debug/penstock-operator
+BUILD_OPERATOR := cargo build $(CARGO_FLAGS) --bin penstock-operator
+
+test-tools: kube-tools
+lint-extra: lint-chart lint-go
+
+kube-tools:
+	@scripts/install-kube-tools.sh
+
+cluster: kube-tools ## Start a local Kubernetes control plane with Redis and the operator
+	@$(BUILD_OPERATOR)
+	@scripts/cluster.sh up "$(OPERATOR)"
+
+cluster-down: ## Stop that cluster and remove its data
+	@scripts/cluster.sh down
+
+crds: ## Write crds/ and the chart's copy from the Rust types
+	$(BUILD_OPERATOR)
+	"$(OPERATOR)" crds lock >crds/locks.penstock.dev.yaml
+	"$(OPERATOR)" crds tracker >crds/trackers.penstock.dev.yaml
+	cp crds/*.yaml charts/penstock/files/crds/
+
+lint-chart:
+	@scripts/install-kube-tools.sh helm
+	"$(PENSTOCK_CACHE)/bin/helm" lint --strict charts/penstock
+	"$(PENSTOCK_CACHE)/bin/helm" lint --strict charts/penstock --values charts/penstock/ci/everything-values.yaml
+
+lint-go:
+	go -C tests/kube-tools vet ./...

@@ -1,0 +1,92 @@
+#!/usr/bin/env bash
+# A local Kubernetes control plane with the CRDs, Redis and the operator, all on loopback.
+#
+#   cluster.sh up OPERATOR [DIR]   starts them in the background and prints two export lines
+#   cluster.sh down [DIR]          stops them and removes their data
+set -euo pipefail
+
+scripts=$(cd "$(dirname "$0")" && pwd)
+# shellcheck source=SCRIPTDIR/kube-common.sh
+. "$scripts/kube-common.sh"
+
+# The start time tells our process from a later one that was given the same id.
+started_at() { LC_ALL=C TZ=UTC ps -o lstart= -p "$1"; }
+
+running() {
+  local pid started
+  [[ -f $dir/$1.pid ]] && read -r pid started <"$dir/$1.pid" &&
+    [[ $(started_at "$pid" | xargs) == "$started" && $(ps -o stat= -p "$pid") != Z* ]]
+}
+
+start() {
+  local name=$1
+  shift
+  nohup "$@" </dev/null >"$dir/$name.log" 2>&1 &
+  echo "$! $(started_at $! | xargs)" >"$dir/$name.pid"
+}
+
+down() {
+  local name pid _
+  [[ -e $dir/control-plane.pid ]] || return 0
+  for name in operator redis control-plane; do
+    running "$name" || continue
+    read -r pid _ <"$dir/$name.pid"
+    kill "$pid"
+    for _ in {1..100}; do
+      running "$name" || break
+      sleep 0.1
+    done
+  done
+  rm -rf "$dir"
+}
+
+up() {
+  require redis-server redis-cli kubectl ps
+  down
+  umask 077
+  mkdir -p "$(dirname "$dir")"
+  mkdir "$dir"
+  dir=$(cd "$dir" && pwd)
+  trap down EXIT
+
+  start control-plane "$scripts/control-plane.sh" "$dir"
+  await $! "$dir/control-plane.log" grep -qx ready "$dir/control-plane.log"
+  export KUBECONFIG=$dir/kubeconfig KUBECACHEDIR=$dir/cache
+  kubectl apply -f "$scripts/../crds" >&2
+  await $! "$dir/kube-apiserver.log" kubectl get locks.penstock.dev,trackers.penstock.dev
+
+  local port url
+  port=$(free_ports 1)
+  url=redis://127.0.0.1:$port
+  start redis redis-server --bind 127.0.0.1 --port "$port" --dir "$dir" --save '' --maxmemory-policy noeviction
+  await $! "$dir/redis.log" redis-cli -h 127.0.0.1 -p "$port" ping
+
+  # Settings for another Redis, left in the caller's shell, must not reach this one's operator.
+  unset "${!PENSTOCK_REDIS_@}" "${!REDIS_@}"
+  PENSTOCK_REDIS_URL=$url start operator "$1" --listen 127.0.0.1:0
+  await $! "$dir/operator.log" grep -q 'watching every resource' "$dir/operator.log"
+
+  # shellcheck disable=SC2016 # $PATH is for the shell that reads these lines.
+  printf 'export KUBECONFIG=%q PATH=%q:"$PATH"\nexport PENSTOCK_REDIS_URL=%s\n' \
+    "$KUBECONFIG" "$(cd "$(dirname "$1")" && pwd):$tools" "$url" >"$dir/exports"
+  trap - EXIT
+}
+
+case ${1:-} in
+  up)
+    dir=${3:-$cache/cluster}
+    if ! { running control-plane && running redis && running operator; }; then
+      up "${2:?name the penstock-operator binary}"
+    fi
+    echo "The cluster is running, with its logs in $dir. Stop it with 'make cluster-down'. To use it:" >&2
+    cat "$dir/exports"
+    ;;
+  down)
+    dir=${2:-$cache/cluster}
+    down
+    ;;
+  *)
+    echo "usage: cluster.sh up OPERATOR [DIR] | cluster.sh down [DIR]" >&2
+    exit 2
+    ;;
+esac
