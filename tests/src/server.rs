@@ -171,8 +171,13 @@ impl Redis {
 
     /// Kills the server. It starts again empty, unless it has an append-only file.
     pub fn stop(&self) {
-        self.process.lock().take();
+        self.crash();
         let _ = fs::remove_file(self.dir.path().join("dump.rdb"));
+    }
+
+    /// Kills the server. It starts again from its last `SAVE`.
+    pub fn crash(&self) {
+        self.process.lock().take();
     }
 
     /// Shuts the server down cleanly. It starts again with all its data.

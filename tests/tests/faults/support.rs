@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use penstock_core::{Client, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result};
+use penstock_core::{
+    Client, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result, Token, Tracker,
+};
 use penstock_testkit::{PATIENCE, eventually_async, within};
 use tokio::task::JoinHandle;
 
 /// Longer than any test, so that nothing passes because a lease ran out or a waiter polled.
 pub const FOREVER: u64 = 3600;
-
-/// A lease that a restart or failover on a busy machine stays well inside, and that is short enough to wait out.
-pub const RECOVERY: u64 = 10;
 
 pub fn lease(seconds: u64) -> Lease {
     Lease::new(Duration::from_secs(seconds)).expect("a lease in range")
@@ -49,6 +48,10 @@ pub fn database(client: &Client) -> Lock {
         .max_locks(limit(1))
 }
 
+pub fn http(client: &Client) -> Tracker {
+    client.tracker("http").expect("a valid name")
+}
+
 pub async fn hold(lock: &Lock) -> Permit {
     lock.acquire().timeout(PATIENCE).await.expect("a permit")
 }
@@ -74,11 +77,14 @@ impl Waiter {
         !self.0.is_finished()
     }
 
-    pub async fn granted(self) -> Permit {
-        within("the waiter is granted", self.0)
+    pub async fn outcome(self) -> Result<Permit> {
+        within("the wait ends", self.0)
             .await
             .expect("the task ends")
-            .expect("a permit")
+    }
+
+    pub async fn granted(self) -> Permit {
+        self.outcome().await.expect("a permit")
     }
 }
 
@@ -90,17 +96,15 @@ pub async fn counts(lock: &Lock) -> Option<(u64, u64)> {
         .map(|status| (status.held, status.waiting))
 }
 
+/// The holders' tokens, oldest first.
+pub async fn tokens(lock: &Lock) -> Vec<Token> {
+    let status = lock.status().await.expect("a status");
+    status.holders.iter().map(|holder| holder.token).collect()
+}
+
 pub async fn until_counts(lock: &Lock, held: u64, waiting: u64) {
     let what = format!("{held} held and {waiting} waiting");
     eventually_async(&what, async || counts(lock).await == Some((held, waiting))).await;
-}
-
-/// Waits until the hold-back after a loss of data has ended.
-pub async fn until_recovered(lock: &Lock) {
-    eventually_async("the recovery ends", async || {
-        lock.status().await.is_ok_and(|status| !status.recovering)
-    })
-    .await;
 }
 
 /// Shows that a limit, a pushed hand-over and a tracker all work between two clients.
@@ -117,13 +121,8 @@ pub async fn assert_works(config: RedisConfig) {
     assert!(next.token() > token);
     next.release().await.expect("release");
 
-    let reader = second.tracker("http").expect("a valid name");
-    let guard = first
-        .tracker("http")
-        .expect("a valid name")
-        .increment()
-        .await
-        .expect("a guard");
+    let reader = http(&second);
+    let guard = http(&first).increment().await.expect("a guard");
     assert!(reader.is_blocked().await.expect("an answer"));
     drop(guard);
     reader.wait_if_blocked(PATIENCE).await.expect("idle");

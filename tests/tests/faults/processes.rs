@@ -1,0 +1,118 @@
+//! Client processes that die, freeze, or have the wrong time.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use penstock_testkit::{Redis, Signal, eventually_async};
+
+use crate::holder::Holder;
+use crate::support::*;
+
+/// L1. The waiter's own lease and retry interval are an hour, so only the holder's expiry can wake it.
+#[tokio::test]
+async fn a_killed_holders_permit_goes_to_the_waiter_when_its_lease_ends() {
+    let redis = Redis::start();
+    let mut holder = Holder::on(&redis.url(), 4);
+    let dead = holder.granted().token;
+    let waiter = Waiter::join(&database(&connect(redis.config(), FOREVER).await)).await;
+    holder.process.kill();
+    assert!(waiter.is_waiting());
+    assert!(waiter.granted().await.token() > dead);
+}
+
+/// L14.
+#[tokio::test]
+async fn a_stopped_waiter_never_takes_up_a_grant_that_expired_meanwhile() {
+    let redis = Redis::start();
+    let lock = database(&connect(redis.config(), FOREVER).await);
+    let first = hold(&lock).await;
+    let mut stopped = Holder::on(&redis.url(), 5);
+    until_counts(&lock, 1, 1).await;
+    stopped.process.signal(Signal::SIGSTOP);
+    first.release().await.unwrap();
+    let [expired] = tokens(&lock).await[..] else {
+        panic!("the stopped waiter was not granted")
+    };
+    let current = hold(&lock).await;
+
+    stopped.process.signal(Signal::SIGCONT);
+    until_counts(&lock, 1, 1).await;
+    assert!(stopped.is_quiet());
+    let before = current.token();
+    current.release().await.unwrap();
+    assert!(expired < before && before < stopped.granted().token);
+}
+
+#[tokio::test]
+async fn a_holder_stopped_past_its_lease_is_told_of_the_loss_and_spares_its_successor() {
+    let redis = Redis::start();
+    let mut stopped = Holder::on(&redis.url(), 3);
+    stopped.granted();
+    stopped.process.signal(Signal::SIGSTOP);
+    let lock = database(&connect(redis.config(), FOREVER).await);
+    let successor = hold(&lock).await;
+
+    stopped.process.signal(Signal::SIGCONT);
+    assert!(stopped.next_line().starts_with("failed Lost"));
+    stopped.process.wait_for_exit();
+    assert_eq!(tokens(&lock).await, [successor.token()]);
+}
+
+/// Preloaded, this moves the wall clock of a process by `SKEW` seconds.
+const SKEW_SOURCE: &str = "
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    int result = syscall(SYS_clock_gettime, clock, time);
+    if (clock == CLOCK_REALTIME) time->tv_sec += SKEW;
+    return result;
+}";
+
+/// L7.
+#[tokio::test]
+async fn a_wall_clock_an_hour_off_changes_no_lease_order_or_token() {
+    let (redis, dir) = (Redis::start(), tempfile::tempdir().unwrap());
+    let source = dir.path().join("skew.c");
+    std::fs::write(&source, SKEW_SOURCE).unwrap();
+    let skewed = |skew: i64| {
+        let library = dir.path().join(format!("skew{skew}.so"));
+        let mut cc = std::process::Command::new("cc");
+        cc.args(["-shared", "-fPIC", &format!("-DSKEW={skew}"), "-o"])
+            .args([&library, &source]);
+        assert!(cc.status().unwrap().success());
+        Holder::start(
+            Holder::command(4)
+                .env("PENSTOCK_REDIS_URL", redis.url())
+                .env("LD_PRELOAD", library),
+        )
+    };
+    let hours_off = |wall_clock: i64| {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+        ((wall_clock as f64 - now) / 3600.0).round()
+    };
+    let lock = database(&connect(redis.config(), FOREVER).await);
+    let first = hold(&lock).await;
+    let mut ahead = skewed(3600);
+    until_counts(&lock, 1, 1).await;
+    let behind = skewed(-3600);
+    until_counts(&lock, 1, 2).await;
+
+    let before = first.token();
+    first.release().await.unwrap();
+    let early = ahead.granted();
+    assert_eq!(hours_off(early.wall_clock), 1.0);
+    // Its lease is as short as anyone's.
+    ahead.process.kill();
+    let late = behind.granted();
+    assert_eq!(hours_off(late.wall_clock), -1.0);
+    assert!(before < early.token && early.token < late.token);
+
+    // And this one's is as long as anyone's, and is renewed.
+    let past_a_lease = Instant::now() + Duration::from_secs(5);
+    eventually_async("a lease passes", async || {
+        assert_eq!(tokens(&lock).await, [late.token]);
+        Instant::now() > past_a_lease
+    })
+    .await;
+    behind.release();
+}
