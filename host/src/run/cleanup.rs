@@ -7,6 +7,7 @@ use std::time::Duration;
 use cap_std::fs::Dir;
 use serde::Serialize;
 
+use crate::DirGrant;
 use crate::host::Settings;
 
 const PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
@@ -59,7 +60,7 @@ pub(super) fn sweep(
 ) -> CleanupReport {
     let store = settings.store.as_ref().and_then(|store| store.local_root());
     let rules = Rules {
-        settings,
+        grants: &settings.dirs,
         store: store.into_iter().flat_map(spellings).collect(),
         results: kept
             .iter()
@@ -113,8 +114,9 @@ fn spellings(path: &Path) -> Vec<PathBuf> {
     path.ancestors().filter_map(through).collect()
 }
 
+#[derive(Default)]
 struct Rules<'a> {
-    settings: &'a Settings,
+    grants: &'a [DirGrant],
     store: Vec<PathBuf>,
     results: Vec<PathBuf>,
     /// These are emptied but stay, since later calls open them.
@@ -123,7 +125,6 @@ struct Rules<'a> {
 
 impl Rules<'_> {
     fn remove(&self, path: &Path) -> io::Result<(CleanupStatus, Option<String>)> {
-        let refused = |reason: &str| Ok((CleanupStatus::Refused, Some(reason.into())));
         // The last part is not resolved, so a link there is removed and its target is not.
         let real = match (path.parent(), path.file_name()) {
             (Some(parent), Some(name)) => parent.canonicalize().map(|parent| parent.join(name)),
@@ -135,12 +136,13 @@ impl Rules<'_> {
             }
             real => real?,
         };
-        let (Some(parent), Some(name)) = (real.parent(), real.file_name()) else {
-            return refused("it is the root folder");
-        };
         if let Some(reason) = self.objection(path, &real) {
-            return refused(reason);
+            return Ok((CleanupStatus::Refused, Some(reason.into())));
         }
+        let (parent, name) = real
+            .parent()
+            .zip(real.file_name())
+            .ok_or(ErrorKind::InvalidInput)?;
         let is_gone = self.clear(
             &Dir::open_ambient_dir(parent, cap_std::ambient_authority())?,
             name.as_ref(),
@@ -159,7 +161,9 @@ impl Rules<'_> {
                 && given.starts_with(folder)
                 && !folder.canonicalize().is_ok_and(|to| real.starts_with(to))
         };
-        if self
+        if real.parent().is_none() {
+            Some("it is the root folder")
+        } else if self
             .store
             .iter()
             .any(|store| store.starts_with(real) || real.starts_with(store))
@@ -173,7 +177,7 @@ impl Rules<'_> {
             .any(|home| home.starts_with(real))
         {
             Some("it holds the home folder")
-        } else if self.settings.dirs.iter().any(|grant| leaves(&grant.host)) {
+        } else if self.grants.iter().any(|grant| leaves(&grant.host)) {
             Some("it leads out of a granted folder")
         } else {
             None
@@ -210,5 +214,20 @@ impl Rules<'_> {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
             _ => Ok(!must_stay),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only the verdict is asked for, so that a fault here removes nothing.
+    #[test]
+    fn the_root_folder_is_refused() {
+        let root = Path::new("/");
+        assert_eq!(
+            Rules::default().objection(root, root),
+            Some("it is the root folder")
+        );
     }
 }

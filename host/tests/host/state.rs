@@ -1,0 +1,136 @@
+//! The state store and the run's state, as a guest uses them.
+
+use std::time::Duration;
+
+use penstock_host::{ErrorKind, Outcome};
+use serde_json::{Value, json};
+
+use crate::rig::{Rig, fails, parsed, put};
+
+const CONFIG: &str = "state/persistent-artifacts/apps/app/workflows/wf/config.json";
+
+#[tokio::test]
+async fn a_guest_reads_and_merges_stored_state() {
+    let rig = Rig::new().await;
+    let script = json!([
+        {"get_state": ["wf", "workflows"]},
+        {"save_state": ["a", {"x": 1}, "wf", "workflows"]},
+        {"save_state_object": ["wf", {"b": 2}, "workflows"]},
+    ]);
+    let merged = json!({"a": {"x": 1}, "b": 2});
+    assert_eq!(rig.ok("steps", script).await, json!([{}, null, merged]));
+    assert_eq!(
+        serde_json::from_slice::<Value>(&std::fs::read(rig.path(CONFIG)).unwrap()).unwrap(),
+        merged
+    );
+}
+
+#[tokio::test]
+async fn the_stores_errors_reach_the_guest() {
+    let rig = Rig::new().await;
+    fails(
+        rig.call("steps", json!([{"get_state": ["../x", "workflows"]}]))
+            .await,
+        ErrorKind::Invalid,
+        "traversal",
+    );
+    fails(
+        rig.call(
+            "steps",
+            json!([{"save_state_object": ["wf", [1], "workflows"]}]),
+        )
+        .await,
+        ErrorKind::Invalid,
+        "object",
+    );
+    put(&rig.path(CONFIG), "{broken");
+    fails(
+        rig.call(
+            "steps",
+            json!([{"save_state": ["a", 1, "wf", "workflows"]}]),
+        )
+        .await,
+        ErrorKind::Invalid,
+        "config.json",
+    );
+}
+
+#[tokio::test]
+async fn credentials_need_a_grant() {
+    let steps = [
+        json!({"save_state": ["password", "p", "db", "credentials"]}),
+        json!({"save_state_object": ["db", {}, "credentials"]}),
+        json!({"get_state": ["db", "credentials"]}),
+    ];
+    let rig = Rig::new().await;
+    for step in &steps {
+        fails(
+            rig.call("steps", json!([step])).await,
+            ErrorKind::Denied,
+            "--allow-credentials",
+        );
+    }
+    let rig = Rig::with(|builder, _| builder.allow_credentials(true)).await;
+    assert_eq!(
+        rig.ok("steps", json!(steps)).await[2],
+        json!({"password": "p"})
+    );
+}
+
+async fn source(rig: &Rig) -> Value {
+    rig.ok("steps", json!(["get_run_state"])).await[0]["workflow_args"]["source"].take()
+}
+
+#[tokio::test]
+async fn the_activities_of_a_run_share_its_state_and_other_runs_do_not() {
+    let rig = Rig::new().await;
+    put(&rig.path(CONFIG), r#"{"source": "stored"}"#);
+    let state = rig.ok("steps", json!(["get_run_state"])).await[0].take();
+    assert_eq!(
+        [
+            &state["workflow_args"]["source"],
+            &state["workflow_args"]["workflow_run_id"]
+        ],
+        ["stored", "run-1"]
+    );
+    chrono::DateTime::parse_from_rfc3339(state["last_updated"].as_str().unwrap()).unwrap();
+
+    rig.ok("locked", json!([{"set_run_state": {"source": "set"}}]))
+        .await;
+    assert_eq!(source(&rig).await, "set");
+    let other = rig.host.run().workflow_id("wf").start().unwrap();
+    let seen = parsed(
+        other
+            .call(&rig.activity("steps"), r#"["get_run_state"]"#)
+            .await,
+    );
+    assert_eq!(seen[0]["workflow_args"]["source"], "stored");
+}
+
+#[tokio::test]
+async fn run_state_is_dropped_by_clean_by_an_error_and_at_the_end() {
+    let rig = Rig::new().await;
+    put(&rig.path(CONFIG), r#"{"source": "stored"}"#);
+    let set = json!({"set_run_state": {"source": "set"}});
+    rig.ok("steps", json!([set, "clean_run_state"])).await;
+    assert_eq!(source(&rig).await, "stored");
+    rig.call("steps", json!([set, "trap"])).await.unwrap_err();
+    assert_eq!(source(&rig).await, "stored");
+    rig.ok("steps", json!([set])).await;
+    rig.run.end(Outcome::Completed).await;
+    assert_eq!(source(&rig).await, "stored");
+}
+
+#[tokio::test]
+async fn run_state_is_loaded_again_only_once_it_is_old() {
+    for (ttl, expected) in [
+        (Duration::from_secs(900), "first"),
+        (Duration::ZERO, "second"),
+    ] {
+        let rig = Rig::with(|builder, _| builder.run_state_ttl(ttl)).await;
+        put(&rig.path(CONFIG), r#"{"source": "first"}"#);
+        assert_eq!(source(&rig).await, "first");
+        put(&rig.path(CONFIG), r#"{"source": "second"}"#);
+        assert_eq!(source(&rig).await, expected);
+    }
+}
