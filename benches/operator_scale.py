@@ -11,13 +11,14 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import signal
 import subprocess
 import tempfile
 import threading
 import time
 import urllib.request
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 CLUSTER = Path(__file__).resolve().parent.parent / "scripts" / "cluster.sh"
 LOCKS = "/apis/penstock.dev/v1alpha1/namespaces/default/locks"
@@ -30,9 +31,13 @@ class Cluster:
     def __init__(self, folder: Path, exports: str) -> None:
         self.folder = folder
         self.exports = exports
-        self.operator_pid = int((folder / "operator.pid").read_text().split()[0])
+        self.operator_pid = self.pid("operator")
         first_line = (folder / "operator.log").read_text().splitlines()[0]
         self.operator_address: str = json.loads(first_line)["address"]
+
+    def pid(self, name: str) -> int:
+        """Returns the process id of `operator` or `redis`."""
+        return int((self.folder / f"{name}.pid").read_text().split()[0])
 
     def kubectl(self, *args: str) -> list[str]:
         """Returns the command line that runs kubectl against it."""
@@ -81,15 +86,53 @@ class Cluster:
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def is_ready(lock: dict[str, Any]) -> bool:
-    """Tells whether a Lock's Ready condition is True."""
-    conditions = lock.get("status", {}).get("conditions", [])
-    return any(
-        found["type"] == "Ready" and found["status"] == "True" for found in conditions
+def seconds_until_all(
+    cluster: Cluster, count: int, ready: str, act: Callable[[], object]
+) -> tuple[float, float]:
+    """Calls `act`. Returns how long that took, and how long until every Lock's Ready was `ready`."""
+    listing = json.loads(
+        subprocess.check_output(cluster.kubectl("get", "--raw", f"{LOCKS}?limit=1"))
     )
+    query = f"watch=1&resourceVersion={listing['metadata']['resourceVersion']}&timeoutSeconds={PATIENCE_SECONDS}"
+    reached: list[float] = []
+
+    with subprocess.Popen(
+        cluster.kubectl("get", "--raw", f"{LOCKS}?{query}"), stdout=subprocess.PIPE
+    ) as watcher:
+
+        def follow() -> None:
+            names: set[str] = set()
+            for line in watcher.stdout or ():
+                lock = json.loads(line)["object"]
+                conditions = (
+                    lock["status"]["conditions"]
+                    if lock["kind"] == "Lock" and "status" in lock
+                    else []
+                )
+                if any(
+                    (found["type"], found["status"]) == ("Ready", ready)
+                    for found in conditions
+                ):
+                    names.add(lock["metadata"]["name"])
+                if len(names) == count:
+                    reached.append(time.monotonic())
+                    return
+
+        follower = threading.Thread(target=follow, daemon=True)
+        follower.start()
+        try:
+            began = time.monotonic()
+            act()
+            acted = time.monotonic()
+            follower.join(PATIENCE_SECONDS)
+        finally:
+            watcher.kill()
+    if not reached:
+        raise SystemExit(f"The watch ended before Ready was {ready} for every Lock.")
+    return acted - began, reached[0] - began
 
 
-def create_and_await(cluster: Cluster, count: int) -> tuple[float, float]:
+def create(cluster: Cluster, count: int) -> tuple[float, float]:
     """Returns the seconds until all Locks were created, and until all were Ready."""
     manifest = cluster.folder / "locks.json"
     common = {
@@ -103,44 +146,32 @@ def create_and_await(cluster: Cluster, count: int) -> tuple[float, float]:
             for n in range(count)
         )
     )
-    watch = cluster.kubectl(
-        "get", "--raw", f"{LOCKS}?watch=1&timeoutSeconds={PATIENCE_SECONDS}"
+    # Validation by kubectl would slow creation, and so flatter the ratio.
+    command = cluster.kubectl("create", "--validate=false", "-f", str(manifest))
+    return seconds_until_all(
+        cluster,
+        count,
+        "True",
+        lambda: subprocess.check_output(command, timeout=PATIENCE_SECONDS),
     )
-    all_ready: list[float] = []
 
-    with subprocess.Popen(watch, stdout=subprocess.PIPE) as watcher:
 
-        def follow() -> None:
-            ready: set[str] = set()
-            for line in watcher.stdout or ():
-                lock = json.loads(line)["object"]
-                if lock["kind"] == "Lock" and is_ready(lock):
-                    ready.add(lock["metadata"]["name"])
-                if len(ready) == count:
-                    all_ready.append(time.monotonic())
-                    return
-
-        follower = threading.Thread(target=follow, daemon=True)
-        follower.start()
-        try:
-            began = time.monotonic()
-            # Validation by kubectl would slow creation, and so flatter the ratio.
-            create = cluster.kubectl("create", "--validate=false", "-f", str(manifest))
-            subprocess.run(
-                create, stdout=subprocess.DEVNULL, check=True, timeout=PATIENCE_SECONDS
-            )
-            created = time.monotonic()
-            follower.join(PATIENCE_SECONDS)
-        finally:
-            watcher.kill()
-    if not all_ready:
-        raise SystemExit("The watch ended before every Lock was Ready.")
-    return created - began, all_ready[0] - began
+def freeze_redis(cluster: Cluster, count: int) -> float:
+    """Returns the seconds until every Lock reported a silent Redis."""
+    try:
+        return seconds_until_all(
+            cluster,
+            count,
+            "False",
+            lambda: os.kill(cluster.pid("redis"), signal.SIGSTOP),
+        )[1]
+    finally:
+        os.kill(cluster.pid("redis"), signal.SIGCONT)
 
 
 def measure(cluster: Cluster, count: int, idle_seconds: float) -> dict[str, float]:
     """Creates the Locks, lets them idle, and returns the figures."""
-    create_seconds, ready_seconds = create_and_await(cluster, count)
+    create_seconds, ready_seconds = create(cluster, count)
 
     def written() -> set[tuple[str, str]]:
         return cluster.versions(LOCKS) | cluster.versions(
@@ -164,6 +195,7 @@ def measure(cluster: Cluster, count: int, idle_seconds: float) -> dict[str, floa
         "idle_objects_changed": len(written() - versions),
         "idle_status_writes": cluster.status_writes() - writes,
         "idle_operator_cpu_seconds": round(idle_cpu_seconds, 2),
+        "outage_reported_seconds": round(freeze_redis(cluster, count), 2),
         "operator_peak_mib": round(cluster.operator_peak_mib(), 1),
     }
 

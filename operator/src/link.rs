@@ -12,9 +12,9 @@ use tokio::time::{sleep, timeout};
 use crate::metrics::Metrics;
 use crate::status::{Problem, Reason};
 
-const PING_EVERY: Duration = Duration::from_secs(1);
-/// With `PING_EVERY`, leaves half of the promised ten seconds for writing statuses.
-const SILENCE: Duration = Duration::from_secs(4);
+const PING_EVERY: Duration = Duration::from_millis(500);
+/// Outlasts a quick restart, and leaves most of the promised ten seconds for writing statuses.
+const SILENCE: Duration = Duration::from_secs(3);
 /// A reader that falls further behind reads everything again.
 const UPDATE_BACKLOG: usize = 4096;
 

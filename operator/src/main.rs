@@ -49,9 +49,7 @@ async fn main() -> ExitCode {
         )
         .with_writer(std::io::stderr)
         .init();
-    // Fails only when a provider is installed already.
-    #[expect(deprecated, reason = "ring is the one provider in the build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    install_crypto();
 
     match run::run(args).await {
         Ok(()) => ExitCode::SUCCESS,
@@ -60,4 +58,10 @@ async fn main() -> ExitCode {
             ExitCode::from(BAD_SETTINGS)
         }
     }
+}
+
+fn install_crypto() {
+    // Fails only when a provider is installed already.
+    #[expect(deprecated, reason = "ring is the one provider in the build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use kube::api::{Patch, PatchParams};
 use penstock_core::{Applied, Client, Owner, Spec, Undeclare};
 use serde_json::json;
 
 use crate::key::{Key, Kind};
-use crate::object::{Raw, Revision, api};
+use crate::object::{Object, Revision, api};
 use crate::status::{Problem, Reason, Snapshot, Status};
 
 pub const API_TIMEOUT: Duration = Duration::from_secs(15);
@@ -96,17 +96,28 @@ pub async fn enforce(
 }
 
 /// Removes this cluster's declaration of a resource that Kubernetes no longer has.
-pub async fn retire(redis: &Client, kube: &kube::Client, cluster: &str, key: &Key) -> Result<()> {
+///
+/// `deleted` is the UID whose deletion the watch reported, if it did.
+pub async fn retire(
+    redis: &Client,
+    kube: &kube::Client,
+    cluster: &str,
+    key: &Key,
+    deleted: Option<&str>,
+) -> Result<()> {
     let redis = redis.in_namespace(key.namespace.clone());
     let snapshot = Snapshot::read(&redis, key).await?;
     let Some(owner) = snapshot.owner().filter(|owner| owner.id == cluster) else {
         return Ok(());
     };
-    // The watch may be behind another leader's. Asked after Redis, and removing only the UID seen
-    // there, this cannot remove the declaration of an object that exists.
-    let objects = api(kube, key.kind, Some(key.namespace.as_str()));
-    if bounded(objects.get_opt(key.name.as_str())).await?.is_some() {
-        return Ok(());
+    // A reported deletion needs no confirming, and when its namespace went too, so did the right to ask.
+    if deleted != Some(&owner.uid) {
+        // The watch may be behind another leader's. Asked after Redis, and removing only the UID seen
+        // there, this cannot remove the declaration of an object that exists.
+        let objects = api(kube, key.kind, Some(key.namespace.as_str()));
+        if bounded(objects.get_opt(key.name.as_str())).await?.is_some() {
+            return Ok(());
+        }
     }
     let ours = Undeclare::Owned {
         id: cluster.to_owned(),
@@ -124,7 +135,7 @@ pub async fn write_status(
     key: &Key,
     resource_version: &str,
     status: &Status,
-) -> Result<Option<Raw>> {
+) -> Result<Option<Object>> {
     let patch =
         Patch::Merge(json!({"metadata": {"resourceVersion": resource_version}, "status": status}));
     let params = PatchParams::apply("penstock-operator");
@@ -135,7 +146,7 @@ pub async fn write_status(
             .await
         {
             Err(kube::Error::Api(refusal)) if matches!(refusal.code, 404 | 409) => Ok(None),
-            written => written.map(Some),
+            written => written.map(|raw| Some(raw.parse(key.kind))),
         }
     })
     .await
@@ -144,5 +155,9 @@ pub async fn write_status(
 /// Gives a call to the API server a deadline.
 pub async fn bounded<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T> {
     let answer = tokio::time::timeout(API_TIMEOUT, call).await;
-    Ok(answer.context("the API server gave no answer in time")??)
+    match answer.context("the API server gave no answer in time")? {
+        // kube's own text repeats the whole response.
+        Err(kube::Error::Api(refusal)) => bail!("{}", refusal.message),
+        answer => Ok(answer?),
+    }
 }

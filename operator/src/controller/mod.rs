@@ -25,7 +25,7 @@ use crate::events::Events;
 use crate::key::Key;
 use crate::link::{Health, Link};
 use crate::metrics::Metrics;
-use crate::object::{Object, Raw, Revision};
+use crate::object::{Object, Revision};
 use crate::probes::Readiness;
 use crate::status::{Problem, Snapshot, Status};
 
@@ -93,10 +93,11 @@ impl Pace {
 /// The end of a task.
 enum Done {
     Synced(Key, Revision, Result<Snapshot, Problem>),
-    Retired(Key, anyhow::Result<()>),
+    /// With the UID that was known to be deleted.
+    Retired(Key, Option<String>, anyhow::Result<()>),
     Listed(penstock_core::Result<Vec<ResourceId>>),
     /// With the resource version that was written over.
-    Written(Key, String, anyhow::Result<Option<Raw>>),
+    Written(Key, String, anyhow::Result<Option<Object>>),
 }
 
 /// Dropping it ends all its work.
@@ -105,6 +106,8 @@ pub struct Controller {
     health: Health,
     scopes: Vec<Scope>,
     entries: HashMap<Key, Entry>,
+    /// The UIDs of deleted objects whose declarations are not yet removed.
+    deleted: HashMap<Key, String>,
     syncs: Queue<Key>,
     writes: Queue<Key>,
     sweeps: Queue<()>,
@@ -117,6 +120,7 @@ impl Controller {
             health: Health::Connecting,
             scopes: Scope::all(&context.namespaces),
             entries: HashMap::new(),
+            deleted: HashMap::new(),
             syncs: Queue::new(SYNCS_AT_ONCE),
             writes: Queue::new(WRITES_AT_ONCE),
             sweeps: Queue::new(1),
@@ -184,7 +188,7 @@ impl Controller {
     fn on_done(&mut self, done: Done) {
         match done {
             Done::Synced(key, revision, outcome) => self.on_synced(&key, &revision, outcome),
-            Done::Retired(key, outcome) => self.on_retired(&key, outcome),
+            Done::Retired(key, deleted, outcome) => self.on_retired(&key, deleted, outcome),
             Done::Listed(outcome) => self.on_listed(outcome),
             Done::Written(key, replaced, outcome) => self.on_written(&key, &replaced, outcome),
         }
@@ -203,7 +207,7 @@ impl Controller {
     /// Compares everything with Redis, in both directions.
     fn resync(&mut self) {
         let now = Instant::now();
-        for key in self.entries.keys() {
+        for key in self.entries.keys().chain(self.deleted.keys()) {
             self.syncs.push(key, now);
         }
         self.sweeps.push(&(), now);

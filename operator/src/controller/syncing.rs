@@ -50,9 +50,17 @@ impl Controller {
                 });
             }
             (Health::Up(redis), None) => {
+                let deleted = self.deleted.get(&key).cloned();
                 self.tasks.spawn(async move {
-                    let outcome = retire(&redis, &context.kube, &context.cluster_id, &key).await;
-                    Done::Retired(key, outcome)
+                    let outcome = retire(
+                        &redis,
+                        &context.kube,
+                        &context.cluster_id,
+                        &key,
+                        deleted.as_deref(),
+                    )
+                    .await;
+                    Done::Retired(key, deleted, outcome)
                 });
             }
             (Health::Down(problem), Some(revision)) => {
@@ -110,11 +118,18 @@ impl Controller {
         self.writes.push(key, entry.write.not_before.max(now));
     }
 
-    pub(super) fn on_retired(&mut self, key: &Key, outcome: anyhow::Result<()>) {
+    pub(super) fn on_retired(
+        &mut self,
+        key: &Key,
+        deleted: Option<String>,
+        outcome: anyhow::Result<()>,
+    ) {
         self.syncs.finish(key);
         if let Err(error) = outcome {
             tracing::warn!(resource = %key, %error, "cannot remove the declaration yet");
             self.syncs.push(key, retry_time());
+        } else if self.deleted.get(key) == deleted.as_ref() {
+            self.deleted.remove(key);
         }
     }
 

@@ -108,6 +108,7 @@ impl Controller {
         let now = Instant::now();
         let Some(entry) = self.entries.get_mut(&key) else {
             self.syncs.push(&key, now);
+            self.deleted.remove(&key);
             let (sync, write) = (Pace::new(), Pace::new());
             self.entries.insert(
                 key,
@@ -141,8 +142,72 @@ impl Controller {
 
     /// Syncing a key that has no entry removes its declaration.
     fn forget(&mut self, key: &Key) {
-        self.entries.remove(key);
+        if let Some(entry) = self.entries.remove(key) {
+            self.deleted.insert(key.clone(), entry.object.revision.uid);
+        }
         self.context.metrics.resources.lock().remove(key);
         self.syncs.push(key, Instant::now());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use penstock_core::RedisConfig;
+    use serde_json::json;
+
+    use super::*;
+    use crate::controller::Context;
+    use crate::events::Events;
+    use crate::link::Link;
+
+    /// Is only fed events: nothing here connects.
+    fn controller() -> Controller {
+        crate::install_crypto();
+        let kube = kube::Client::try_from(kube::Config::new("http://127.0.0.1:1".parse().unwrap()))
+            .unwrap();
+        Controller::new(Arc::new(Context {
+            link: Link::open(
+                RedisConfig::new("redis://127.0.0.1:1").unwrap(),
+                Arc::default(),
+            )
+            .0,
+            events: Events::new(kube.clone(), "test".into()),
+            kube,
+            cluster_id: "cluster".into(),
+            namespaces: vec!["east".into(), "west".into()],
+            metrics: Arc::default(),
+            readiness: Default::default(),
+        }))
+    }
+
+    fn list(controller: &mut Controller, scope: usize, names: &[&str]) {
+        let namespace = controller.scopes[scope].namespace.clone();
+        controller.on_watch(scope, Ok(Event::Init));
+        for name in names {
+            let object = json!({"metadata": {"name": name, "namespace": namespace, "uid": name}});
+            controller.on_watch(
+                scope,
+                Ok(Event::InitApply(serde_json::from_value(object).unwrap())),
+            );
+        }
+    }
+
+    #[tokio::test]
+    async fn only_a_complete_new_listing_forgets_and_only_in_its_own_scope() {
+        let mut controller = controller();
+        for scope in 0..4 {
+            list(&mut controller, scope, &["kept", "missed"]);
+            controller.on_watch(scope, Ok(Event::InitDone));
+        }
+        list(&mut controller, 0, &[]);
+        list(&mut controller, 0, &["kept"]);
+        assert_eq!((controller.entries.len(), controller.deleted.len()), (8, 0));
+
+        controller.on_watch(0, Ok(Event::InitDone));
+        let deleted: Vec<String> = controller.deleted.keys().map(Key::to_string).collect();
+        assert_eq!(deleted, ["Lock east/missed"]);
+        assert_eq!(controller.entries.len(), 7);
     }
 }

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{Controller, Done};
 use crate::key::Key;
-use crate::object::Raw;
+use crate::object::Object;
 use crate::sync::write_status;
 
 /// Counted from the end of a write, so it holds however slow the API server is.
@@ -48,7 +48,7 @@ impl Controller {
         &mut self,
         key: &Key,
         replaced: &str,
-        outcome: anyhow::Result<Option<Raw>>,
+        outcome: anyhow::Result<Option<Object>>,
     ) {
         self.writes.finish(key);
         self.context.metrics.status_writes.count(match &outcome {
@@ -64,7 +64,7 @@ impl Controller {
                 entry.write.succeeded(WRITE_PAUSE);
                 // Otherwise the watch has already brought this version, or a later one.
                 if entry.object.resource_version == replaced {
-                    entry.object = stored.parse(key.kind);
+                    entry.object = stored;
                 }
             }
             refused => {

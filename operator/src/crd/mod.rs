@@ -1,5 +1,10 @@
 //! The custom resources. Their doc comments are what `kubectl explain` prints.
 
+#![allow(
+    clippy::duplicated_attributes,
+    reason = "columns of one type are not duplicates"
+)]
+
 mod lock;
 mod tracker;
 
