@@ -9,7 +9,7 @@ lint-extra: lint-chart lint-go
 kube-tools:
 	@scripts/install-kube-tools.sh
 
-cluster: kube-tools ## Start a local Kubernetes control plane with Redis and the operator
+cluster: kube-tools redis-tools ## Start a local Kubernetes control plane with Redis and the operator
 	@$(BUILD_OPERATOR)
 	@scripts/cluster.sh up "$(OPERATOR)"
 

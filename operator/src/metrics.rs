@@ -73,7 +73,7 @@ const GAUGES: [(&str, &str, Read); 5] = [
     ("lock_limit", "The lock's maxLocks.", |of| of.limit),
     ("lock_held", "The weight held.", |of| of.held),
     ("lock_waiting", "The number of waiters.", |of| of.waiting),
-    ("tracker_count", "The work in flight.", |of| of.count),
+    ("tracker_in_flight", "The work in flight.", |of| of.count),
 ];
 
 impl Collector for Resources {
