@@ -3,6 +3,7 @@
 use std::{fmt, io, process::ExitCode};
 
 use penstock_core::ErrorKind;
+use penstock_host::{ErrorKind as HostKind, store::StoreError};
 
 use crate::term;
 
@@ -34,10 +35,29 @@ impl Exit {
         })
     }
 
+    /// The code for a call that failed so.
+    pub fn of_call(error: &penstock_host::Error) -> Self {
+        match error.kind() {
+            HostKind::Invalid | HostKind::MissingDeadline => Self::USAGE,
+            HostKind::Unavailable => Self::UNAVAILABLE,
+            HostKind::Lost => Self::LOST,
+            HostKind::WaitTimeout => Self::TIMED_OUT,
+            _ => Self::FAILED,
+        }
+    }
+
     fn of(error: &anyhow::Error) -> Self {
         let known = error.chain().find_map(|cause| {
             if let Some(failure) = cause.downcast_ref::<Failure>() {
                 return Some(failure.exit);
+            }
+            if let Some(error) = cause.downcast_ref::<penstock_host::Error>() {
+                return Some(Self::of_call(error));
+            }
+            if let Some(StoreError::Unavailable { .. } | StoreError::Denied { .. }) =
+                cause.downcast_ref()
+            {
+                return Some(Self::UNAVAILABLE);
             }
             let error = cause.downcast_ref::<penstock_core::Error>()?;
             Some(match error.kind() {

@@ -6,10 +6,14 @@ mod events;
 mod exec;
 mod exit;
 mod globals;
+mod hosting;
+mod inspect;
 mod interrupt;
 mod manifest;
 mod revoke;
+mod run;
 mod serve;
+mod state;
 mod status;
 mod telemetry;
 mod term;
@@ -61,9 +65,17 @@ enum Command {
     #[command(after_help = exec::EXAMPLES)]
     Exec(exec::Args),
 
+    /// Run a WebAssembly activity, once or for each line of a file
+    #[command(after_help = run::EXAMPLES)]
+    Run(Box<run::Args>),
+
     /// Serve activities to Temporal and over HTTP
     #[command(after_help = serve::EXAMPLES)]
     Serve(Box<serve::Args>),
+
+    /// List a component's activities and the locks that they need
+    #[command(after_help = inspect::EXAMPLES)]
+    Inspect(inspect::Args),
 
     /// Declare the Locks and Trackers in a file
     #[command(after_help = declare::APPLY_EXAMPLES)]
@@ -84,6 +96,10 @@ enum Command {
     /// Take a permit away from a stuck holder
     #[command(after_help = revoke::EXAMPLES)]
     Revoke(revoke::Args),
+
+    /// Read and write the state that activities keep
+    #[command(subcommand, after_help = state::EXAMPLES)]
+    State(state::Command),
 
     /// Follow the starts and ends of workflows and activities, as CloudEvents
     #[command(after_help = events::EXAMPLES)]
@@ -133,7 +149,10 @@ fn dispatch(Cli { command, globals }: Cli) -> Outcome {
     #[expect(deprecated, reason = "ring is the one provider in the build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     match command {
-        Command::Exec(args) => light(exec::Exec::prepare(args)?.run(globals)),
+        Command::Exec(args) => exec::run(globals, args, light),
+        Command::Run(args) => hosting(run::run(globals, *args)),
+        Command::Inspect(args) => light(inspect::run(args)),
+        Command::State(command) => light(state::run(command)),
         Command::Serve(args) => hosting(serve::run(globals, *args)),
         Command::Apply(files) => light(declare::apply(globals, files)),
         Command::Delete(args) => light(declare::delete(globals, args)),
@@ -150,7 +169,7 @@ fn dispatch(Cli { command, globals }: Cli) -> Outcome {
     }
 }
 
-/// Runs a command that only talks to a server: on one thread, and with no exporters.
+/// Runs a command that runs no guest: on one thread, and with no exporters.
 fn light(command: impl Future<Output = Outcome>) -> Outcome {
     telemetry::log_only()?;
     block_on(&mut Builder::new_current_thread(), command)

@@ -5,12 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use penstock_core::{Client, ErrorKind, Guard, Lock, Name, Note, Tracker, acquire_all};
 
 use super::{
     Args,
-    enclosing::Enclosing,
+    enclosing::{Enclosing, VARIABLE},
     holdings::{Held, Holdings},
 };
 use crate::{
@@ -20,14 +20,32 @@ use crate::{
 };
 
 pub struct Claim<'a> {
-    pub client: &'a Client,
-    pub args: &'a Args,
-    pub enclosing: &'a Enclosing,
-    pub note: Option<Note>,
-    pub started: Instant,
+    client: &'a Client,
+    args: &'a Args,
+    enclosing: &'a Enclosing,
+    note: Option<Note>,
+    started: Instant,
 }
 
-impl Claim<'_> {
+impl<'a> Claim<'a> {
+    pub fn new(client: &'a Client, args: &'a Args, enclosing: &'a Enclosing) -> Result<Self> {
+        if let Some(name) = &args.drain
+            && enclosing.id(client.namespace(), name).is_some()
+        {
+            bail!(
+                "--drain {name} would wait for the `penstock exec` that it runs inside\n\
+                 Drain from outside that command, or unset {VARIABLE} if it has ended."
+            );
+        }
+        Ok(Self {
+            client,
+            args,
+            enclosing,
+            note: args.note(),
+            started: Instant::now(),
+        })
+    }
+
     /// Locks first, then the drain, then the guard.
     ///
     /// A drainer thus closes no gate while it queues, and a queued command is not in flight. At a

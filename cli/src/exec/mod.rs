@@ -4,30 +4,25 @@ mod claim;
 mod enclosing;
 mod family;
 mod holdings;
+mod job;
 mod protocol;
 mod signals;
 mod supervise;
 mod warden;
 
-use std::{
-    ffi::OsString,
-    io,
-    os::unix::net::UnixStream,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{ffi::OsString, io, os::unix::net::UnixStream, path::Path, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use clap::ArgGroup;
-use futures::FutureExt;
+use futures::{FutureExt, future::LocalBoxFuture};
 use penstock_core::{
-    Client, Key, Lease, MaxLocks, Name, Note, Weight, locking_disabled, parse_duration, printable,
+    Client, Key, Lease, MaxLocks, Name, Note, Token, Weight, locking_disabled, parse_duration,
+    printable,
 };
 
 use self::{
     claim::Claim,
     enclosing::Enclosing,
-    holdings::Holdings,
     protocol::Ending,
     signals::Signals,
     supervise::{Finish, supervise},
@@ -115,119 +110,101 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-/// A command whose warden is ready.
-pub struct Exec {
+/// Forks, so it must be called before any thread is started. `block_on` then supplies the runtime.
+pub fn run(
+    globals: Globals,
     args: Args,
-    warden: UnixStream,
+    block_on: impl FnOnce(LocalBoxFuture<'static, Outcome>) -> Outcome,
+) -> Outcome {
+    args.check()?;
+    let (warden, socket) = warden::start(&args.command).context("cannot start a process")?;
+    let outcome = block_on(execute(globals, args, socket).boxed_local());
+    warden::collect(warden);
+    if outcome
+        .as_ref()
+        .is_ok_and(|exit| *exit == Exit::signal(libc::SIGINT))
+    {
+        signals::die_if_interrupted();
+    }
+    outcome
 }
 
-impl Exec {
-    /// Forks, so it must be called before any thread is started.
-    pub fn prepare(args: Args) -> Result<Self> {
-        if let Some(twice) = (args.locks.iter().enumerate())
-            .find_map(|(index, name)| args.locks[..index].contains(name).then_some(name))
-        {
+impl Args {
+    fn check(&self) -> Result<()> {
+        let mut locks = self.locks.iter().enumerate();
+        if let Some((_, twice)) = locks.find(|(index, name)| self.locks[..*index].contains(name)) {
             bail!("--lock {twice} is given twice; to take more of one lock, use --weight");
         }
-        if let Some(name) = args.drain.as_ref().filter(|_| args.drain == args.track) {
+        if let Some(name) = self.drain.as_ref().filter(|_| self.drain == self.track) {
             bail!("--drain {name} would wait for its own --track {name}; drop --track");
         }
-        let warden = warden::start(&args.command).context("cannot start a process")?;
-        Ok(Self { args, warden })
+        Ok(())
     }
 
-    pub async fn run(mut self, globals: Globals) -> Outcome {
-        let mut signals = Signals::catch()?;
-        let mut environment = Vec::new();
-        if locking_disabled()? && !self.args.locks.is_empty() {
-            term::warn("IS_LOCKING_DISABLED is set, so the command runs without a permit");
-            let zeros = self.args.locks.drain(..).map(|_| "0".to_owned()).collect();
-            environment = token_variables(zeros);
-        }
-        let program = printable(&self.args.command[0].to_string_lossy()).into_owned();
-        let mut client = None;
-        let mut enclosing = Enclosing::from_env();
-        let claimed = tokio::select! {
-            biased;
-            caught = signals.fatal() => Err(caught),
-            holdings = self.claim(&globals, &enclosing, &mut client) => Ok(holdings),
+    /// By default only the command's name, since arguments often hold secrets.
+    fn note(&self) -> Option<Note> {
+        let name = || {
+            Path::new(&self.command[0])
+                .file_name()?
+                .to_string_lossy()
+                .parse()
+                .ok()
         };
-
-        let (outcome, interrupted) = match claimed {
-            Err(caught) => (Ok(Exit::signal(caught.signal)), caught.from_terminal),
-            Ok(Err(error)) => (Err(error), false),
-            Ok(Ok(mut holdings)) => {
-                if environment.is_empty() {
-                    environment = token_variables(
-                        holdings
-                            .tokens()
-                            .map(|token| token.get().to_string())
-                            .collect(),
-                    );
-                }
-                for ((tracker, id), client) in holdings.passes().zip(client.iter().cycle()) {
-                    enclosing.add(client.namespace(), tracker, id);
-                }
-                environment.extend(enclosing.to_variable());
-                match supervise(self.warden, environment, &mut holdings, &mut signals).await {
-                    Ok(finish) => (conclude(&program, &finish), finish.interrupted),
-                    Err(error) => (Err(error), false),
-                }
-            }
-        };
-        if let Some(client) = client {
-            client.flush().await;
-        }
-        if interrupted
-            && outcome
-                .as_ref()
-                .is_ok_and(|exit| *exit == Exit::signal(libc::SIGINT))
-        {
-            signals::die_of_interrupt();
-        }
-        outcome
-    }
-
-    /// Leaves the client in `slot`, so that it can be flushed however this ends.
-    async fn claim(
-        &self,
-        globals: &Globals,
-        enclosing: &Enclosing,
-        slot: &mut Option<Client>,
-    ) -> Result<Holdings> {
-        let args = &self.args;
-        if args.locks.is_empty() && args.track.is_none() && args.drain.is_none() {
-            return Ok(Holdings::default());
-        }
-        let builder = globals.builder()?.lease(args.lease.unwrap_or_default());
-        let client = slot.insert(builder.connect(globals.required_redis("exec")?).await?);
-        if let Some(name) = &args.drain
-            && enclosing.id(client.namespace(), name).is_some()
-        {
-            bail!(
-                "--drain {name} would wait for the `penstock exec` that it runs inside\n\
-                 Drain from outside that command, or unset {} if it has ended.",
-                enclosing::VARIABLE
-            );
-        }
-        // Only the name: arguments often hold secrets.
-        let program = Path::new(&args.command[0]).file_name().unwrap_or_default();
-        let claim = Claim {
-            client,
-            args,
-            enclosing,
-            note: (args.note.clone()).or_else(|| program.to_string_lossy().parse().ok()),
-            started: Instant::now(),
-        };
-        let holdings = claim.take().await?;
-        match holdings.lost().now_or_never() {
-            Some(lost) => Err(Exit::LOST.because(lost.why + "\nThe command was not started.")),
-            None => Ok(holdings),
-        }
+        self.note.clone().or_else(name)
     }
 }
 
-fn token_variables(tokens: Vec<String>) -> Vec<(String, String)> {
+async fn execute(globals: Globals, mut args: Args, warden: UnixStream) -> Outcome {
+    let mut signals = Signals::catch()?;
+    let program = printable(&args.command[0].to_string_lossy()).into_owned();
+    let mut tokens = Vec::new();
+    if locking_disabled()? && !args.locks.is_empty() {
+        term::warn("IS_LOCKING_DISABLED is set, so the command runs without a permit");
+        tokens.extend(args.locks.drain(..).map(|_| 0));
+    }
+    let client = tokio::select! {
+        client = connect(&globals, &args) => client?,
+        caught = signals.fatal() => return Ok(Exit::signal(caught.signal)),
+    };
+
+    let outcome = async {
+        let mut enclosing = Enclosing::from_env();
+        let claim = Claim::new(&client, &args, &enclosing)?;
+        let mut holdings = tokio::select! {
+            biased;
+            caught = signals.fatal() => return Ok(Exit::signal(caught.signal)),
+            holdings = claim.take() => holdings?,
+        };
+        if let Some(lost) = holdings.lost().now_or_never() {
+            return Err(Exit::LOST.because(lost.why + "\nThe command was not started."));
+        }
+        tokens.extend(holdings.tokens().map(Token::get));
+        for (tracker, id) in holdings.passes() {
+            enclosing.add(client.namespace(), tracker, id);
+        }
+        let mut environment = token_variables(&tokens);
+        environment.extend(enclosing.to_variable());
+        conclude(
+            &program,
+            &supervise(warden, environment, &mut holdings, &mut signals).await?,
+        )
+    }
+    .await;
+    client.flush().await;
+    outcome
+}
+
+async fn connect(globals: &Globals, args: &Args) -> Result<Client> {
+    let builder = globals.builder()?.lease(args.lease.unwrap_or_default());
+    // With locking disabled there may be nothing left to ask Redis for.
+    if args.locks.is_empty() && args.track.is_none() && args.drain.is_none() {
+        return Ok(builder.memory());
+    }
+    Ok(builder.connect(globals.required_redis("exec")?).await?)
+}
+
+fn token_variables(tokens: &[u64]) -> Vec<(String, String)> {
+    let tokens: Vec<_> = tokens.iter().map(u64::to_string).collect();
     let Some(first) = tokens.first() else {
         return Vec::new();
     };
@@ -237,13 +214,13 @@ fn token_variables(tokens: Vec<String>) -> Vec<(String, String)> {
     ]
 }
 
-fn conclude(program: &str, Finish { report, loss, .. }: &Finish) -> Outcome {
+fn conclude(program: &str, Finish { report, loss }: &Finish) -> Outcome {
     if report.leftovers > 0 {
         term::warn(format_args!(
             "terminated {} that outlived `{program}` by {}\n\
              Have the command `wait` for its background work, or start a daemon with `setsid`.",
             term::count(report.leftovers as u64, "process"),
-            term::duration(warden::LINGER),
+            term::duration(job::LINGER),
         ));
     }
     if report.survivors > 0 {

@@ -17,6 +17,8 @@ pub enum Order {
     Forward(Caught),
     /// A lease is lost: terminate now, and kill at this moment or at the deadline, whichever is first.
     Stop(Moment),
+    /// The report has arrived, so the command's daemons may stay.
+    Dismiss,
 }
 
 /// A signal that `penstock` received.

@@ -9,7 +9,7 @@ use std::{
     ffi::{c_int, c_void},
     io,
     os::{fd::IntoRawFd, unix::net::UnixStream},
-    sync::atomic::{AtomicI32, Ordering},
+    sync::atomic::{AtomicBool, AtomicI32, Ordering},
 };
 
 use nix::{
@@ -34,6 +34,8 @@ const FORWARDED: [Signal; 8] = [
 const FROM_TERMINAL: u8 = 0x80;
 
 static WRITER: AtomicI32 = AtomicI32::new(-1);
+/// Set by the handler itself, because the command's end can be heard of before the byte is read.
+static CTRL_C: AtomicBool = AtomicBool::new(false);
 
 /// The signals that `penstock exec` receives.
 pub struct Signals {
@@ -90,8 +92,11 @@ pub fn to_socket(signals: &[Signal]) -> io::Result<(UnixStream, SigSet)> {
     Ok((reader, ignored))
 }
 
-/// Dies of SIGINT. A shell leaves its loop on Ctrl-C only if the command in it ended that way.
-pub fn die_of_interrupt() {
+/// Dies of SIGINT if Ctrl-C was pressed: a shell leaves its loop only when a command ends that way.
+pub fn die_if_interrupted() {
+    if !CTRL_C.load(Ordering::SeqCst) {
+        return;
+    }
     let action = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
     // SAFETY: this installs no handler.
     let _ = unsafe { sigaction(Signal::SIGINT, &action) }.and_then(|_| raise(Signal::SIGINT));
@@ -104,6 +109,7 @@ extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_voi
     // The kernel sends a hang-up to the session's leader alone, so that one is always passed on.
     let from_terminal =
         from_kernel && matches!(signal, libc::SIGINT | libc::SIGQUIT | libc::SIGWINCH);
+    CTRL_C.fetch_or(from_terminal && signal == libc::SIGINT, Ordering::SeqCst);
     let byte = signal as u8 | if from_terminal { FROM_TERMINAL } else { 0 };
     // SAFETY: the buffer is one live byte, and the descriptor is never closed.
     unsafe { libc::write(WRITER.load(Ordering::SeqCst), (&raw const byte).cast(), 1) };

@@ -20,8 +20,6 @@ pub struct Finish {
     pub report: Report,
     /// Why a lease was lost, if this process noticed before the warden did.
     pub loss: Option<String>,
-    /// The user pressed Ctrl-C.
-    pub interrupted: bool,
 }
 
 pub async fn supervise(
@@ -33,7 +31,7 @@ pub async fn supervise(
     warden.set_nonblocking(true)?;
     let (reader, mut writer) = tokio::net::UnixStream::from_std(warden)?.into_split();
     let mut reports = BufReader::new(reader).lines();
-    let (mut loss, mut interrupted) = (None, false);
+    let mut loss = None;
     let mut deadline = holdings.deadline();
     let mut order = Some(Order::Start {
         environment,
@@ -51,10 +49,7 @@ pub async fn supervise(
                 loss = Some(lost.why);
                 order = Some(Order::Stop(Moment::now().plus(lost.grace)));
             }
-            caught = signals.next() => {
-                interrupted |= caught.from_terminal && caught.signal == libc::SIGINT;
-                order = Some(Order::Forward(caught));
-            }
+            caught = signals.next() => order = Some(Order::Forward(caught)),
             () = tokio::time::sleep(TICK) => {}
         }
         let renewed = holdings.deadline();
@@ -69,9 +64,6 @@ pub async fn supervise(
         let why = "the warden process that watches the command was killed, so the command was too";
         return Err(Exit::signal(libc::SIGKILL).because(why));
     };
-    Ok(Finish {
-        report,
-        loss,
-        interrupted,
-    })
+    let _ = writer.write_all(&encode(&Order::Dismiss)).await;
+    Ok(Finish { report, loss })
 }

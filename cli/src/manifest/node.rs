@@ -72,6 +72,7 @@ pub fn parse(file: &str, yaml: &str) -> Result<Vec<Node>> {
     let mut options = Options::default();
     // A snippet could quote a Secret that shares the file.
     options.with_snippet = false;
+    options.ignore_binary_tag_for_string = true;
     options.non_finite_float_policy = NonFiniteFloatPolicy::AsString;
     options.alias_limits.max_total_replayed_events = MAX_ALIAS_EXPANSION;
     if let Some(budget) = &mut options.budget {

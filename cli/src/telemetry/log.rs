@@ -10,7 +10,7 @@ use std::{
 use chrono::{Local, SecondsFormat, Utc};
 use opentelemetry::{
     logs::{AnyValue, LogRecord, Logger, LoggerProvider, Severity},
-    trace::TraceContextExt,
+    trace::{SpanId, TraceContextExt, TraceId},
 };
 use opentelemetry_sdk::logs::{SdkLogger, SdkLoggerProvider};
 use penstock_core::printable;
@@ -18,8 +18,9 @@ use serde_json::{Map, Value};
 use tracing::{
     Event, Level, Subscriber,
     field::{Field, Visit},
+    span::{Attributes, Id},
 };
-use tracing_subscriber::{Layer, layer::Context};
+use tracing_subscriber::{Layer, layer::Context, registry::LookupSpan};
 
 use crate::term::{self, Paint, Tone};
 
@@ -32,23 +33,13 @@ pub enum Format {
 /// Writes each record as one line.
 pub struct Stderr(pub Format);
 
-impl<S: Subscriber> Layer<S> for Stderr {
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut record = Record::of(event);
-        opentelemetry::Context::map_current(|context| {
-            let span = context.span();
-            let ids = span.span_context();
-            if ids.is_valid() {
-                record
-                    .fields
-                    .entry("trace_id")
-                    .or_insert_with(|| ids.trace_id().to_string().into());
-                record
-                    .fields
-                    .entry("span_id")
-                    .or_insert_with(|| ids.span_id().to_string().into());
-            }
-        });
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Stderr {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        Record::keep_with_span(attributes, id, &context);
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        let record = Record::of(event, &context);
         let (level, target) = (*event.metadata().level(), event.metadata().target());
         term::err(&match self.0 {
             Format::Text => record.text(level),
@@ -57,7 +48,7 @@ impl<S: Subscriber> Layer<S> for Stderr {
     }
 }
 
-/// Hands each record to the OTLP exporter, which adds the trace's ids itself.
+/// Hands each record to the OTLP exporter.
 pub struct Export(SdkLogger);
 
 impl Export {
@@ -66,9 +57,16 @@ impl Export {
     }
 }
 
-impl<S: Subscriber> Layer<S> for Export {
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let Record { message, fields } = Record::of(event);
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Export {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        Record::keep_with_span(attributes, id, &context);
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        let Record {
+            message,
+            mut fields,
+        } = Record::of(event, &context);
         let level = *event.metadata().level();
         let mut record = self.0.create_log_record();
         record.set_timestamp(SystemTime::now());
@@ -79,6 +77,15 @@ impl<S: Subscriber> Layer<S> for Export {
             _ => Severity::Info,
         });
         record.set_target(event.metadata().target());
+        let trace = fields
+            .shift_remove("trace_id")
+            .and_then(|id| TraceId::from_hex(id.as_str()?).ok());
+        let span = fields
+            .shift_remove("span_id")
+            .and_then(|id| SpanId::from_hex(id.as_str()?).ok());
+        if let Some((trace, span)) = trace.zip(span) {
+            record.set_trace_context(trace, span, None);
+        }
         record.set_body(message.into());
         record.add_attributes(fields.into_iter().map(|(name, value)| {
             let number = value
@@ -102,9 +109,45 @@ struct Record {
 }
 
 impl Record {
-    fn of(event: &Event<'_>) -> Self {
+    fn keep_with_span<S>(attributes: &Attributes<'_>, id: &Id, context: &Context<'_, S>)
+    where
+        S: Subscriber + for<'a> LookupSpan<'a>,
+    {
+        if let Some(span) = context.span(id) {
+            let mut record = Self::default();
+            attributes.record(&mut record);
+            span.extensions_mut().replace(record);
+        }
+    }
+
+    /// The event with the fields of the spans around it, and the ids of its trace.
+    fn of<S>(event: &Event<'_>, context: &Context<'_, S>) -> Self
+    where
+        S: Subscriber + for<'a> LookupSpan<'a>,
+    {
         let mut record = Self::default();
+        for span in context
+            .event_scope(event)
+            .into_iter()
+            .flat_map(|scope| scope.from_root())
+        {
+            if let Some(kept) = span.extensions().get::<Self>() {
+                record.fields.extend(kept.fields.clone());
+            }
+        }
         event.record(&mut record);
+        opentelemetry::Context::map_current(|context| {
+            let span = context.span();
+            let ids = span.span_context();
+            if ids.is_valid() && !record.fields.contains_key("trace_id") {
+                record
+                    .fields
+                    .insert("trace_id".to_owned(), ids.trace_id().to_string().into());
+                record
+                    .fields
+                    .insert("span_id".to_owned(), ids.span_id().to_string().into());
+            }
+        });
         record
     }
 
@@ -112,8 +155,8 @@ impl Record {
         match (field.name(), value.into()) {
             ("message", Value::String(message)) => self.message = message,
             (_, Value::String(text)) if text.is_empty() => {}
-            // Where a record of the `log` crate was written.
-            (name, _) if name.starts_with("log.") => {}
+            // These steer the `log` and OpenTelemetry bridges, and tell a reader nothing.
+            (name, _) if name.starts_with("log.") || name.starts_with("otel.") => {}
             (name, value) => drop(self.fields.insert(name.to_owned(), value)),
         }
     }
@@ -130,7 +173,7 @@ impl Record {
         for (name, value) in &self.fields {
             let bare = value
                 .as_str()
-                .filter(|text| !text.contains([' ', '"', '=']));
+                .filter(|text| text.starts_with('{') || !text.contains([' ', '"', '=']));
             let _ = write!(
                 fields,
                 " {name}={}",

@@ -77,9 +77,7 @@ impl Setup {
     }
 
     pub fn install(self) -> Result<Telemetry> {
-        let chosen = chosen_filter()?;
-        let wants_ids = chosen.is_some() || self.verbosity > 0 || self.format == Some(Format::Json);
-        let filter = chosen.unwrap_or_else(|| {
+        let filter = chosen_filter()?.unwrap_or_else(|| {
             EnvFilter::new(match self.verbosity {
                 0 => "warn,penstock_guest=info",
                 1 => "warn,penstock=info",
@@ -89,7 +87,7 @@ impl Setup {
 
         // With no listener there are no providers at all, and a call pays for no span or sample.
         let (spans, metrics, logs) = (otlp::spans()?, otlp::metrics()?, otlp::logs()?);
-        let tracers = (spans.is_some() || logs.is_some() || wants_ids).then(|| {
+        let tracers = (spans.is_some() || logs.is_some()).then(|| {
             let builder = SdkTracerProvider::builder().with_resource(otlp::resource());
             spans
                 .into_iter()

@@ -1,0 +1,159 @@
+//! The inputs of a run: one JSON value, or a stream of JSON Lines.
+
+use std::{
+    io::{self, BufRead},
+    path::Path,
+    thread,
+};
+
+use anyhow::{Context, Result, anyhow};
+use penstock_host::MAX_PAYLOAD;
+use serde::de::IgnoredAny;
+use tokio::sync::mpsc;
+
+use crate::text;
+
+const MAX_MIB: usize = MAX_PAYLOAD >> 20;
+const READ_AHEAD: usize = 16;
+
+pub struct Input {
+    /// Its line in the file, if it is one of a batch.
+    pub line: Option<u64>,
+    /// Its JSON, or what is wrong with it.
+    pub json: Result<String, String>,
+}
+
+/// Inputs as they are read. An error ends them.
+pub type Inputs = mpsc::Receiver<Result<Input>>;
+
+/// The value of `--input`: JSON, or `@FILE`.
+pub fn single(argument: &str) -> Result<Inputs> {
+    let (place, json) = match argument.strip_prefix('@').map(Path::new) {
+        Some(path) => (text::label(path), text::read(path, MAX_MIB)?),
+        None => ("--input".to_owned(), argument.to_owned()),
+    };
+    serde_json::from_str::<IgnoredAny>(&json).map_err(|error| {
+        anyhow!("{place} is not JSON: {error}\nWrite it as in --input '{{\"ms\": 100}}', or name a file as in --input @input.json.")
+    })?;
+    let (sender, inputs) = mpsc::channel(1);
+    drop(sender.try_send(Ok(Input {
+        line: None,
+        json: Ok(json),
+    })));
+    Ok(inputs)
+}
+
+/// Reads the file of `--inputs` on a thread, a few lines ahead of the run.
+pub fn stream(path: &Path) -> Result<Inputs> {
+    let (source, label) = (text::open(path)?, text::label(path));
+    let (sender, inputs) = mpsc::channel(READ_AHEAD);
+    thread::spawn(move || {
+        let read = text::decode(source).and_then(|reader| {
+            let mut lines = Lines::new(reader);
+            while let Some(bytes) = lines.next()? {
+                let input = Input {
+                    line: Some(lines.number),
+                    json: check(bytes),
+                };
+                if sender.blocking_send(Ok(input)).is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        if let Err(error) = read.with_context(|| format!("cannot read {label}")) {
+            drop(sender.blocking_send(Err(error)));
+        }
+    });
+    Ok(inputs)
+}
+
+/// How many inputs a file holds, if it can be read a second time.
+pub fn count(path: &Path) -> Option<u64> {
+    if text::is_stdin(path) || path.starts_with("/dev") || !path.is_file() {
+        return None;
+    }
+    let mut lines = Lines::new(text::decode(text::open(path).ok()?).ok()?);
+    let mut count = 0;
+    while lines.next().ok()?.is_some() {
+        count += 1;
+    }
+    Some(count)
+}
+
+fn check(bytes: Vec<u8>) -> Result<String, String> {
+    if bytes.len() > MAX_PAYLOAD {
+        return Err(format!(
+            "the input is over the limit of {MAX_MIB} MiB; put large data in a file, and pass its path"
+        ));
+    }
+    let json = String::from_utf8(bytes)
+        .map_err(|_| "this is not UTF-8 or UTF-16; save the file as UTF-8")?;
+    let Err(error) = serde_json::from_str::<IgnoredAny>(&json) else {
+        return Ok(json);
+    };
+    let fix = match json.ends_with(['[', '{', ',']) {
+        true => "each line must be one whole value, as `jq -c '.[]'` makes of an array",
+        false => "each line must be one JSON value",
+    };
+    let error = error.to_string().replace("at line 1 column", "at column");
+    Err(format!("this is not JSON ({error}); {fix}"))
+}
+
+/// Splits at LF, CRLF or CR, skips blank lines, and never keeps much more than a payload.
+struct Lines<R> {
+    reader: R,
+    number: u64,
+    after_return: bool,
+}
+
+impl<R: BufRead> Lines<R> {
+    fn new(reader: R) -> Self {
+        Self {
+            reader,
+            number: 0,
+            after_return: false,
+        }
+    }
+
+    fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
+        while let Some(line) = self.next_raw()? {
+            if line.len() > MAX_PAYLOAD {
+                return Ok(Some(line));
+            }
+            // Files that were joined with `cat` have their byte-order marks in the middle.
+            let line = line
+                .strip_prefix("\u{feff}".as_bytes())
+                .unwrap_or(&line)
+                .trim_ascii();
+            if !line.is_empty() {
+                return Ok(Some(line.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    fn next_raw(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut line = Vec::new();
+        self.number += 1;
+        loop {
+            let buffer = match self.reader.fill_buf() {
+                Ok([]) => return Ok((!line.is_empty()).then_some(line)),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                buffer => buffer?,
+            };
+            if std::mem::take(&mut self.after_return) && buffer[0] == b'\n' {
+                self.reader.consume(1);
+                continue;
+            }
+            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let length = end.unwrap_or(buffer.len());
+            line.extend_from_slice(&buffer[..length.min(MAX_PAYLOAD + 1 - line.len())]);
+            self.after_return = buffer.get(length) == Some(&b'\r');
+            self.reader.consume(length + usize::from(end.is_some()));
+            if end.is_some() {
+                return Ok(Some(line));
+            }
+        }
+    }
+}
