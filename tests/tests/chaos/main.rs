@@ -15,7 +15,7 @@ fn chaos(arguments: &str) -> (bool, String) {
 
 fn assert_caught(variant: &str, rules: &[&str]) {
     let (passed, printed) = chaos(&format!(
-        "--topologies single --only pause --grants 1500 --patience 10s --broken {variant}"
+        "--topologies single --only pause --grants 600 --patience 8s --broken {variant}"
     ));
     assert!(!passed, "{printed}");
     for rule in rules {

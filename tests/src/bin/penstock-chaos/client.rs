@@ -129,7 +129,6 @@ pub async fn run(options: ClientOptions) -> ExitCode {
         // In this order, a delay between the two can only shorten the leases that we claim.
         origin: (now(), Instant::now()),
         holds: Cell::new(0),
-        leaked: Cell::new(false),
         stopping: Cell::new(false),
         handles,
         options,
@@ -168,7 +167,6 @@ struct Worker {
     /// One moment on both the shared clock and this process's.
     origin: (u64, Instant),
     holds: Cell<u64>,
-    leaked: Cell<bool>,
     stopping: Cell<bool>,
 }
 
@@ -239,10 +237,6 @@ impl Worker {
         let noting = Arc::clone(&queued);
         let acquire = lock.acquire().timeout(self.timeout(rng));
         let permit = acquire.on_queue(move |_| _ = noting.set(now())).await?;
-        if self.is(Broken::Leaks) && name == LockName::Mutex && !self.leaked.replace(true) {
-            std::mem::forget(permit);
-            return Ok(());
-        }
         let token = if self.is(Broken::OwnTokens) {
             self.holds.get()
         } else {
@@ -367,6 +361,17 @@ impl Worker {
 
     /// Takes the whole of each lock and drains each tracker, which any leak or lost wake-up would prevent.
     async fn settle(&self) {
+        if self.is(Broken::Leaks) {
+            // Late and with a long lease, so that no fault undoes it.
+            let lease = Lease::new(PATIENCE * 10).expect("a lease");
+            std::mem::forget(
+                self.handles
+                    .lock(LockName::Mutex)
+                    .lease(lease)
+                    .acquire()
+                    .await,
+            );
+        }
         let whole = LockName::all(self.options.with_replicas).map(async |name| {
             let lock = self
                 .handles
