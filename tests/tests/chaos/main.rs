@@ -15,7 +15,7 @@ fn chaos(arguments: &str) -> (bool, String) {
 
 fn assert_caught(variant: &str, rules: &[&str]) {
     let (passed, printed) = chaos(&format!(
-        "--topologies single --only pause --grants 600 --patience 8s --broken {variant}"
+        "--topologies single --only pause --calm 8s --grants 1500 --patience 8s --broken {variant}"
     ));
     assert!(!passed, "{printed}");
     for rule in rules {
@@ -28,7 +28,7 @@ fn assert_caught(variant: &str, rules: &[&str]) {
 
 #[test]
 fn every_kind_of_fault_on_every_topology_breaks_no_rule() {
-    let (passed, printed) = chaos("--grants 5000");
+    let (passed, printed) = chaos("--calm 3s --grants 5000");
     assert!(passed, "{printed}");
     // A rule that was never applied would pass too.
     for rule in [

@@ -224,3 +224,26 @@ async fn with_redis_down_the_answer_is_a_transient_error_and_never_idle() {
     }
     assert!(!split.near.is_connected());
 }
+
+/// Redis confirms an unsubscription with a push, which a client library may never hand over as a reply.
+#[tokio::test]
+async fn a_finished_wait_for_idle_costs_no_connection() {
+    let split = Split::start(FOREVER).await;
+    let listening = || {
+        split
+            .redis
+            .query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS", "*/http"])
+            .len()
+    };
+    let mut changes = http(&split.far).changes();
+    within("the first state", futures::StreamExt::next(&mut changes))
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(listening(), 1);
+    let connections = split.proxy.connections();
+    drop(changes);
+    eventually("it stops listening", || listening() == 0);
+    split.far.ping().await.unwrap();
+    assert_eq!(split.proxy.connections(), connections);
+}

@@ -49,6 +49,9 @@ struct Options {
     /// Inject only these kinds of fault
     #[arg(long, value_delimiter = ',')]
     only: Vec<Fault>,
+    /// The longest calm between two faults of one client. Servers get twice as long
+    #[arg(long, default_value = "12s", value_parser = penstock_core::parse_duration)]
+    calm: Duration,
     /// How long clients get to make progress once the faults stop
     #[arg(long, default_value = "60s", value_parser = penstock_core::parse_duration)]
     patience: Duration,

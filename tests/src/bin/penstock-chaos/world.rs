@@ -163,6 +163,7 @@ impl<'a> World<'a> {
         let mut members: Vec<_> = (0..CLIENTS)
             .map(|_| world.join(proxy(), &mut rng))
             .collect();
+        let calm = self.options.calm;
         thread::scope(|scope| {
             let mut strikers = Vec::new();
             for member in &mut members {
@@ -170,7 +171,7 @@ impl<'a> World<'a> {
                 let rng = rng.fork();
                 strikers.push(
                     scope.spawn(move || {
-                        world.deal(Fault::of_clients(world.shape), 3.0, rng, strike)
+                        world.deal(Fault::of_clients(world.shape), calm, rng, strike)
                     }),
                 );
             }
@@ -179,7 +180,9 @@ impl<'a> World<'a> {
                 rng.fork(),
             );
             strikers.push(
-                scope.spawn(move || world.deal(Fault::of_servers(world.shape), 8.0, seed, strike)),
+                scope.spawn(move || {
+                    world.deal(Fault::of_servers(world.shape), 2 * calm, seed, strike)
+                }),
             );
             while world.totals.want_more() || !strikers.iter().all(|striker| striker.is_finished())
             {
@@ -205,7 +208,7 @@ impl<'a> World<'a> {
     fn deal(
         &self,
         kinds: &[Fault],
-        longest_calm: f64,
+        longest_calm: Duration,
         mut rng: Rng,
         mut strike: impl FnMut(Fault, &mut Rng),
     ) {
@@ -220,10 +223,16 @@ impl<'a> World<'a> {
         for round in 0_u64.. {
             rng.shuffle(&mut deck);
             for &&fault in &deck {
-                if round > 0 && !self.totals.want_more() {
-                    return;
+                let calm_ends = Instant::now() + longest_calm.mul_f64(rng.f64());
+                loop {
+                    if round > 0 && !self.totals.want_more() {
+                        return;
+                    }
+                    if Instant::now() >= calm_ends {
+                        break;
+                    }
+                    thread::sleep(POLL / 4);
                 }
-                leases(&mut rng, 0.2, longest_calm);
                 strike(fault, &mut rng);
                 *self.totals.faults.lock().entry(fault).or_default() += 1;
             }
