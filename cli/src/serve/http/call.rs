@@ -1,0 +1,101 @@
+//! `POST /v1/activities/{name}`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use penstock_host::Outcome;
+use serde::Deserialize;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use super::Door;
+use super::problem::Problem;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Options {
+    timeout: Option<String>,
+    wait: Option<String>,
+    workflow_id: Option<String>,
+}
+
+fn duration(parameter: &str, text: Option<&str>) -> Result<Option<Duration>, Problem> {
+    match text.map(penstock_core::parse_duration).transpose() {
+        Ok(Some(duration)) if duration > MAX_TIMEOUT => {
+            Err(Problem::invalid(format!("{parameter} may be at most 24h")))
+        }
+        Ok(duration) => Ok(duration),
+        Err(error) => Err(Problem::invalid(format!("{parameter}: {error}"))),
+    }
+}
+
+pub(super) async fn call(
+    State(door): State<Arc<Door>>,
+    name: Result<Path<String>, PathRejection>,
+    options: Result<Query<Options>, QueryRejection>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    // First, because a connection that is closed on unread data is reset, and the answer is lost with it.
+    let (input, room) = door.bodies.read_json(body).await?;
+    let Path(name) = name.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let Query(options) = options.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let timeout = duration("timeout", options.timeout.as_deref())?.unwrap_or(DEFAULT_TIMEOUT);
+    let wait = duration("wait", options.wait.as_deref())?.unwrap_or(timeout / 2);
+    let service = door.service()?.clone();
+    let activity = service.activity(&name)?;
+    let ticket = service.admit_call(activity)?;
+
+    let mut run = service.host.run();
+    if let Some(id) = options.workflow_id {
+        run = run.workflow_id(id);
+    }
+    let run = run.start()?;
+    let mut call = run
+        .call(activity, input)
+        .timeout(timeout)
+        .lock_timeout(wait);
+    if let Some(parent) = headers
+        .get("traceparent")
+        .and_then(|value| value.to_str().ok())
+    {
+        call = call.trace_parent(parent);
+    }
+    let run_id = [("penstock-run-id", run.run_id().to_owned())];
+
+    // A client that hangs up drops this future. The call is a task of its own, so that its guest
+    // is told and has its grace, and the run is still cleaned up.
+    let hung_up = CancellationToken::new();
+    let _cancel_on_drop = hung_up.clone().drop_guard();
+    let (answer, answered) = oneshot::channel();
+    door.shutdown.tasks.spawn(async move {
+        let result = service.execute(call, ticket, &hung_up).await;
+        drop(room);
+        let outcome = match result {
+            Ok(_) => Outcome::Completed,
+            Err(_) if hung_up.is_cancelled() => Outcome::Cancelled,
+            Err(_) => Outcome::Failed,
+        };
+        let _ = answer.send(result);
+        run.end(outcome).await;
+    });
+    Ok(match answered.await {
+        Ok(Ok(json)) => (run_id, [(CONTENT_TYPE, "application/json")], json).into_response(),
+        Ok(Err(failure)) => (run_id, Problem::from(failure)).into_response(),
+        Err(_) => Problem::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "internal",
+            "the call ended without a result",
+        )
+        .into_response(),
+    })
+}

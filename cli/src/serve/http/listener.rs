@@ -1,0 +1,65 @@
+//! Accepts connections. `axum::serve` would wait for ever for a client that never finishes its headers.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+
+use crate::serve::shutdown::Shutdown;
+
+/// Also how long an idle connection is kept: longer than load balancers keep theirs, so that they close first.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
+const MAX_HEADERS: usize = 64 << 10;
+const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
+
+/// Accepts until the process ends: during a drain, probes need answers, and callers a 503 rather than a refusal.
+pub(super) async fn accept(listener: TcpListener, routes: Router, shutdown: Shutdown) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if shutdown.draining.is_cancelled() => {
+                // Not tracked, or a steady stream of callers could keep the drain from ending.
+                tokio::spawn(serve(stream, routes.clone(), None));
+            }
+            Ok((stream, _)) => {
+                shutdown.tasks.spawn(serve(
+                    stream,
+                    routes.clone(),
+                    Some(shutdown.draining.clone()),
+                ));
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(AFTER_ACCEPT_ERROR).await;
+            }
+        }
+    }
+}
+
+async fn serve(stream: TcpStream, routes: Router, draining: Option<CancellationToken>) {
+    let _ = stream.set_nodelay(true);
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIMEOUT)
+        .max_buf_size(MAX_HEADERS)
+        .keep_alive(draining.is_some());
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)));
+    if let Some(draining) = draining {
+        if draining
+            .run_until_cancelled(&mut connection)
+            .await
+            .is_some()
+        {
+            return;
+        }
+        connection.as_mut().graceful_shutdown();
+    }
+    // An error here is the client's: it hung up, or did not speak HTTP.
+    let _ = connection.await;
+}

@@ -1,0 +1,98 @@
+//! The two activities with which a workflow holds a permit across its own activities.
+
+use std::time::Duration;
+
+use penstock_core::{MaxLocks, Name, Token};
+use penstock_host::{Error, ErrorKind};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::serve::failure::Failure;
+use crate::serve::service::Service;
+
+pub(in crate::serve) const ACQUIRE: &str = "acquire_distributed_lock";
+pub(in crate::serve) const RELEASE: &str = "release_distributed_lock";
+
+// serde reads these from an array too, which is what positional arguments become.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Acquire {
+    lock_name: Name,
+    max_locks: MaxLocks,
+    ttl_seconds: u32,
+    owner_id: String,
+}
+
+#[derive(Deserialize)]
+struct Release {
+    resource_id: String,
+    owner_id: String,
+}
+
+fn arguments<T: DeserializeOwned>(signature: &str, input: &str) -> Result<T, Failure> {
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(input))
+        .map_err(|error| Failure::invalid(format!("bad arguments for {signature}: {error}")))
+}
+
+pub(super) async fn acquire(
+    service: &Service,
+    input: &str,
+    wait: Duration,
+    cancel: &CancellationToken,
+) -> Result<String, Failure> {
+    let request: Acquire = arguments(
+        "acquire_distributed_lock(lock_name, max_locks, ttl_seconds, owner_id)",
+        input,
+    )?;
+    let token = if penstock_core::locking_disabled()? {
+        0
+    } else {
+        let lock = service
+            .host
+            .client()
+            .lock(request.lock_name.as_str())?
+            .max_locks(request.max_locks);
+        let ttl = Duration::from_secs(request.ttl_seconds.into());
+        let granted = service
+            .breaker
+            .guard(async { Ok(lock.acquire_detached(&request.owner_id, ttl, wait).await?) });
+        tokio::select! {
+            biased;
+            token = granted => token?.get(),
+            () = cancel.cancelled() => {
+                return Err(Error::new(ErrorKind::Cancelled, "cancelled while waiting for a permit").into());
+            }
+            () = service.shutdown.draining.cancelled() => return Err(Failure::ShuttingDown { started: false }),
+        }
+    };
+    // With the token in the id, a release that Temporal repeats spares the owner's next permit.
+    let resource_id = format!("{}:{token}", request.lock_name.as_str());
+    Ok(
+        json!({ "resource_id": resource_id, "owner_id": request.owner_id, "token": token })
+            .to_string(),
+    )
+}
+
+pub(super) async fn release(service: &Service, input: &str) -> Result<String, Failure> {
+    let request: Release = arguments("release_distributed_lock(resource_id, owner_id)", input)?;
+    let (name, token) = request
+        .resource_id
+        .rsplit_once(':')
+        .and_then(|(name, token)| Some((name, token.parse::<u64>().ok()?)))
+        .ok_or_else(|| {
+            Failure::invalid("resource_id must be one that acquire_distributed_lock returned")
+        })?;
+    if token == 0 {
+        // Handed out with locking disabled: nothing is held.
+        return Ok(false.to_string());
+    }
+    let lock = service.host.client().lock(name)?;
+    let release = async {
+        Ok(lock
+            .release_detached(&request.owner_id, Some(Token::new(token)))
+            .await?)
+    };
+    Ok(service.breaker.guard(release).await?.to_string())
+}
