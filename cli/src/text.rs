@@ -36,7 +36,7 @@ pub fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
 }
 
 /// Drops a byte-order mark and turns UTF-16 into UTF-8. Other bytes pass unchecked.
-pub fn decode(mut source: impl Read) -> io::Result<impl BufRead> {
+pub fn decode(mut source: impl Read + 'static) -> io::Result<impl BufRead> {
     let mut head = Vec::new();
     // Two bytes settle it for most files, and a pipe may not have more until it is answered.
     source.by_ref().take(2).read_to_end(&mut head)?;
@@ -58,9 +58,11 @@ pub fn decode(mut source: impl Read) -> io::Result<impl BufRead> {
         _ => (0, None),
     };
     let bytes = Cursor::new(head.split_off(mark)).chain(source);
-    let mut decoder = DecodeReaderBytesBuilder::new();
-    decoder.encoding(encoding).bom_sniffing(false);
-    Ok(BufReader::with_capacity(64 << 10, decoder.build(bytes)))
+    let text: Box<dyn Read> = match encoding {
+        Some(_) => Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(bytes)),
+        None => Box::new(bytes),
+    };
+    Ok(BufReader::with_capacity(64 << 10, text))
 }
 
 /// Reads a whole file of at most `limit_mib` MiB.

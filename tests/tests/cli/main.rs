@@ -1,0 +1,20 @@
+//! The `penstock` binary as its users meet it, against a real Redis.
+
+#![cfg(test)]
+
+mod admin;
+mod apply;
+mod collector;
+mod exec;
+mod exec_safety;
+mod exec_terminal;
+mod exec_trackers;
+mod fleet;
+mod harness;
+mod jobs;
+mod recipes;
+mod run;
+mod status;
+mod telemetry;
+mod terminal;
+mod usage;
