@@ -54,6 +54,11 @@ impl HostBuilder {
         }
     }
 
+    /// The client that the host will use, for an interceptor that needs it too.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
     /// Applies `IS_LOCKING_DISABLED`, `CLEANUP_BASE_PATHS` (or `ATLAN_CLEANUP_BASE_PATHS`),
     /// `PENSTOCK_OUTPUT_DIR` and `PENSTOCK_CACHE`, where they are set.
     ///
