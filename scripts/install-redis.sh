@@ -31,7 +31,9 @@ list_sources() {
     # shellcheck disable=SC2016 # The fields are apt's, not the shell's.
     mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' "Release: $codename" | sed -n 1p)
     keyring=/usr/share/keyrings/$id-archive-keyring.gpg
-    [ -n "$mirror" ] && [ -f "$keyring" ] || fail "$1" "apt here uses neither Debian's nor Ubuntu's archive"
+    if [ -z "$mirror" ] || [ ! -f "$keyring" ]; then
+        fail "$1" "apt here uses neither Debian's nor Ubuntu's archive"
+    fi
     local components=main
     [ "$id" = debian ] || components="main universe"
     for suite in "$codename" "$codename-updates" "$codename-backports"; do
@@ -48,8 +50,12 @@ install() {
     # A suite that is gone does not matter while another has the package.
     private_apt update || true
     rm -f "$work"/cache/archives/*.deb
-    private_apt install --yes --download-only --reinstall --no-install-recommends "$program" "${program%-server}-tools" ||
+    # First the libraries that the machine lacks, then the packages themselves, whichever version it has.
+    local packages=("$program" "${program%-server}-tools")
+    if ! private_apt install --yes --download-only --no-install-recommends "${packages[@]}" ||
+        ! (cd "$work/cache/archives" && private_apt -o Dir::State::status=/dev/null download "${packages[@]}"); then
         fail "$program" "apt could not fetch it"
+    fi
     rm -rf "$root"
     for package in "$work"/cache/archives/*.deb; do
         dpkg -x "$package" "$root"
