@@ -25,6 +25,9 @@ use crate::{
 /// How many events a namespace keeps.
 pub(crate) const EVENTS_KEPT: usize = 10_000;
 
+/// How long after a failover clients may still be renewing at the old primary. `pool.lua` has it too.
+const GRACE: Duration = Duration::from_secs(1);
+
 #[async_trait]
 pub(crate) trait Backend: Send + Sync {
     /// Runs the request after every earlier one on its resource, then calls [`Request::finish`].
@@ -90,11 +93,12 @@ pub(crate) enum Op {
         place: bool,
         replicas: u8,
     },
-    /// Removes an entry; if `token` is not zero, only while it has that token.
+    /// Removes an entry; if `token` is not zero, only while it has that token. With `only_warn`, the
+    /// entry stays and its holder is told that it is revoked.
     Release {
         id: EntryId,
         token: u64,
-        revoke: bool,
+        only_warn: bool,
     },
     /// Renames a held entry, unless the new name is taken, and gives it a fixed time to live.
     Detach {
@@ -221,10 +225,7 @@ impl View {
             .lock_spec()
             .map(|spec| spec.lease_seconds)
             .or(self.tracker_spec().map(|spec| spec.lease_seconds));
-        declared
-            .unwrap_or(undeclared)
-            .get()
-            .checked_sub(self.since_loss?)
+        (declared.unwrap_or(undeclared).get() + GRACE).checked_sub(self.since_loss?)
     }
 
     /// The soonest that time alone can change a verdict.

@@ -87,7 +87,7 @@ impl Lock {
                         Op::Release {
                             id,
                             token: held,
-                            revoke: false,
+                            only_warn: false,
                         },
                     )
                     .await?;

@@ -4,7 +4,11 @@ mod acquire;
 mod detached;
 mod permit;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 pub use self::{
     acquire::{Acquire, acquire_all},
@@ -12,10 +16,12 @@ pub use self::{
 };
 use crate::{
     Key, Lease, LockStatus, MaxLocks, Name, Note, Result, Token, Weight,
-    backend::{Mode, Op},
+    backend::{EntryId, Mode, Op, Outcome},
     session::{Ask, Hold, Resource, Session, Terms},
     status::Snapshot,
 };
+
+const REVOKE_GRACE: Duration = Duration::from_secs(1);
 
 /// A fair counting semaphore, and the terms on which this handle asks for its permits.
 ///
@@ -106,9 +112,9 @@ impl Lock {
         Hold::ask(&self.session, &self.resource, &self.terms, ask)
     }
 
-    /// Frees the permit with this token, under whichever key, and tells its holder. Says whether there was one.
+    /// Frees the permit with this token, under whichever key, and says whether there was one.
     ///
-    /// The next waiter is granted at once, while the old holder may still be stopping.
+    /// Its holder is told at once, and has a second to stop and release before the permit is taken from it.
     ///
     /// # Errors
     /// If Redis cannot be reached.
@@ -120,16 +126,25 @@ impl Lock {
         else {
             return Ok(false);
         };
-        self.session
-            .call(
-                &self.resource,
-                Op::Release {
-                    id: holder.id,
-                    token: token.get(),
-                    revoke: true,
-                },
-            )
-            .await?;
+        let release = async |only_warn| {
+            let op = Op::Release {
+                id: holder.id.clone(),
+                token: token.get(),
+                only_warn,
+            };
+            self.session
+                .call(&self.resource, op)
+                .await
+                .map(|(outcome, _)| outcome)
+        };
+        let (started, listens) = (Instant::now(), matches!(holder.id, EntryId::Leased { .. }));
+        while listens
+            && started.elapsed() < REVOKE_GRACE
+            && matches!(release(true).await?, Outcome::Done)
+        {
+            tokio::time::sleep(REVOKE_GRACE / 50).await;
+        }
+        release(false).await?;
         Ok(true)
     }
 

@@ -439,6 +439,11 @@ impl Claim {
             if self.ask.wants_place {
                 interval = interval.min(PLACE_INTERVAL);
             }
+            if self.ask.parent.is_some()
+                && self.resource.view().held_back(self.terms.lease).is_some()
+            {
+                interval = RETRY_PAUSE;
+            }
         }
         (state.epoch, state.confirmed, state.lease, state.renew_at) =
             (epoch, sent, lease, sent + interval);
@@ -459,6 +464,17 @@ impl Claim {
 
     fn send(self: &Arc<Self>, session: &Session, mut state: MutexGuard<'_, State>, next: Next) {
         let op = match next {
+            // Asking again lets it through if its parent has been reclaimed meanwhile.
+            Next::Renew
+                if self.ask.parent.is_some() && matches!(state.phase, Phase::Queued { .. }) =>
+            {
+                Op::Acquire {
+                    claim: self.clone(),
+                    stamp: state.stamp,
+                    token: 0,
+                    again: true,
+                }
+            }
             Next::Renew if !state.is_over() => Op::Renew {
                 id: self.id(),
                 weight: state.reported,
@@ -482,7 +498,7 @@ impl Claim {
         Op::Release {
             id: self.id(),
             token: 0,
-            revoke: false,
+            only_warn: false,
         }
     }
 }

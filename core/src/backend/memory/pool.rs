@@ -126,7 +126,11 @@ impl Pool {
             Op::Renew {
                 id, weight, place, ..
             } => self.renew(turn, id, *weight, *place),
-            Op::Release { id, token, revoke } => self.release(turn, id, *token, *revoke),
+            Op::Release {
+                id,
+                token,
+                only_warn,
+            } => self.release(turn, id, *token, *only_warn),
             Op::Detach { id, to, ttl } => self.detach(turn, id, to, *ttl),
             Op::Read { .. } | Op::Restore(_) => Outcome::Done,
             Op::Inspect { .. } => Outcome::Page(Box::new(Page {
@@ -207,15 +211,23 @@ impl Pool {
         self.report(id, place)
     }
 
-    fn release(&mut self, turn: &mut Turn<'_>, id: &EntryId, token: u64, revoke: bool) -> Outcome {
+    fn release(
+        &mut self,
+        turn: &mut Turn<'_>,
+        id: &EntryId,
+        token: u64,
+        only_warn: bool,
+    ) -> Outcome {
         if self
             .entries
             .get(id)
-            .is_some_and(|entry| token == 0 || token == entry.token)
+            .is_none_or(|entry| token != 0 && token != entry.token)
         {
-            if revoke {
-                turn.tell(id, Notice::Revoked { token });
-            }
+            return Outcome::Missing;
+        }
+        if only_warn {
+            turn.tell(id, Notice::Revoked { token });
+        } else {
             self.remove(turn, id);
         }
         Outcome::Done

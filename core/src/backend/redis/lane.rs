@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     Name,
-    backend::{Op, Outcome, Request},
+    backend::{Op, Outcome, ReplyTo, Request},
     session::{Resource, Session},
 };
 
@@ -194,13 +194,14 @@ impl Lane {
         let mut heartbeat =
             tokio::time::interval_at((Instant::now() + HEARTBEAT).into(), HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut arrivals, mut quiet) = (Vec::new(), true);
+        let mut quiet = true;
         let most_in_flight = if self.track == Track::Main {
             MOST_IN_FLIGHT
         } else {
             1
         };
         loop {
+            self.collect();
             while !self.backlog.is_empty() && self.in_flight.len() < most_in_flight {
                 let batch = Batch::take(&mut self.backlog);
                 let subscribed = self.subscribe_for(node, &batch).await;
@@ -220,6 +221,12 @@ impl Lane {
             tokio::select! {
                 biased;
                 Some(answer) = answers.next() => {
+                    if self.shared.topology.may_have_missed_failover() {
+                        Box::pin(self.shared.topology.follow_primary()).await;
+                        if node.is_dead() {
+                            return Err(died.await);
+                        }
+                    }
                     self.deliver(node, answer)?;
                     backoff.reset();
                 }
@@ -232,11 +239,26 @@ impl Lane {
                     }
                     self.unsubscribe_unwatched(node).await?;
                 }
-                count = self.inbox.recv_many(&mut arrivals, usize::MAX), if has_room => {
-                    self.closed = count == 0;
-                    self.backlog.extend(arrivals.drain(..));
-                }
+                request = self.inbox.recv(), if has_room => match request {
+                    Some(request) => self.enqueue(request),
+                    None => self.closed = true,
+                },
             }
+        }
+    }
+
+    fn collect(&mut self) {
+        while let Ok(request) = self.inbox.try_recv() {
+            self.enqueue(request);
+        }
+    }
+
+    /// A burst of new requests must not cost anyone a lease, so renewals go first. They may: a claim
+    /// renews only after its last request was answered.
+    fn enqueue(&mut self, request: Request) {
+        match (&request.op, &request.reply_to) {
+            (Op::Renew { .. }, ReplyTo::Claim(_)) => self.backlog.push_front(request),
+            _ => self.backlog.push_back(request),
         }
     }
 
@@ -388,9 +410,9 @@ impl Lane {
             .drain(..)
             .flat_map(|batch| batch.requests)
             .collect();
-        requests.extend(self.backlog.drain(..));
-        requests.extend(std::iter::from_fn(|| self.inbox.try_recv().ok()));
         self.closed |= self.inbox.is_closed();
+        self.collect();
+        requests.extend(self.backlog.drain(..));
         let (session, now) = (self.shared.session.upgrade(), Instant::now());
         for request in requests {
             let overdue = fault.remedy != Remedy::Reload

@@ -263,9 +263,11 @@ fn receive(inbox: &Inbox, dead: &watch::Sender<bool>, push: PushInfo) {
         (PushKind::SUnsubscribe, [Value::BulkString(channel), ..])
             if channel.ends_with(b":all") =>
         {
-            drop(dead.send_replace(true))
+            dead.send_replace(true);
         }
-        (PushKind::Disconnection, _) => drop(dead.send_replace(true)),
+        (PushKind::Disconnection, _) => {
+            dead.send_replace(true);
+        }
         _ => {}
     }
 }

@@ -14,6 +14,9 @@ local call, pack, unpack_from, sub, concat = redis.call, struct.pack, struct.unp
 
 local FORMAT = 1
 local NEVER = 2 ^ 53
+local GRACE = 1000000 -- how long after a loss clients may still be renewing at the old primary
+local RESTORE_WINDOW = 60 * 1000000
+local MOST_REMOVED = 1000 * 16 -- bytes
 local STEP = 1000 -- the most entries that one call sweeps, or admits, in one resource
 local PERMIT, GUARD, SHARE, DRAIN = 0, 1, 2, 3
 local ACQUIRE, RENEW, RELEASE, DETACH, READ, INSPECT, CONFIGURE, RESTORE = 0, 1, 2, 3, 4, 5, 6, 7
@@ -31,11 +34,12 @@ local now = time[1] * 1000000 + time[2]
 
 local nonce, seen_epoch, seen_clock, server_age, suspect, server, at = unpack_from('>c8I8I8I8BBc0', input)
 local epoch, clock, lost_at, granted, known_server = 0, 0, 0, 0, ''
+local removed = '' -- the declarations removed since the loss, which must not be restored: digest and time
 local root, root_changed = call('GET', KEYS[1]), false
 if root then
   local format = string.byte(root)
   if format ~= FORMAT then return redis.error_reply('PENSTOCKFORMAT ' .. tostring(format)) end
-  epoch, clock, lost_at, granted, known_server = unpack_from('>xI8I8I8BBc0', root)
+  epoch, clock, lost_at, granted, known_server, removed = unpack_from('>xI8I8I8BBc0Hc0', root)
 end
 
 local function tick()
@@ -60,6 +64,8 @@ elseif seen_epoch ~= 0 and seen_epoch ~= epoch and lost_at == 0 then
   tick()
 end
 if known_server == '' and server ~= '' then known_server, root_changed = server, true end
+local restoring = lost_at ~= 0 and now < math.max(lost_at, epoch) + RESTORE_WINDOW
+if removed ~= '' and not restoring then removed, root_changed = '', true end
 
 -- The resource at hand ---------------------------------------------------------------------------------
 
@@ -191,7 +197,7 @@ end
 -- The rules --------------------------------------------------------------------------------------------
 
 local function recovery_end(e)
-  return lost_at + (declared_lease or e[LEASE]) * 1000
+  return lost_at + GRACE + (declared_lease or e[LEASE]) * 1000
 end
 
 local function has_room(e)
@@ -292,6 +298,14 @@ end
 
 -- Operations -------------------------------------------------------------------------------------------
 
+-- A sweep may not have come to a lapsed entry yet, and it must not be revived.
+local function load_live(id)
+  local e = load(id)
+  if not e or e[EXPIRY] > now then return e end
+  extract(e)
+  admit_after(e)
+end
+
 -- Always writes, so that a WAIT after it covers the entry.
 local function renew(e, with_place)
   if string.byte(e[ID]) ~= AT then e[EXPIRY] = math.max(e[EXPIRY], now + (declared_lease or e[LEASE]) * 1000) end
@@ -301,10 +315,13 @@ end
 
 -- flags: the mode, +4 if it may queue, +8 to be told its place, +16 if its parent's id follows the terms.
 local function acquire(id, flags, weight, stamp, token, terms)
-  local old = stored[id] and load(id)
-  local with_place, parent = flags % 16 >= 8, nil
-  if old and (token == 0 or old[TOKEN] ~= 0) then return renew(old, with_place) end
-  if flags >= 16 then terms, parent = sub(terms, 1, -25), load(sub(terms, -24)) end
+  local with_place, nested = flags % 16 >= 8, false
+  if flags >= 16 then
+    local parent = load_live(sub(terms, -24))
+    terms, nested = sub(terms, 1, -25), parent and parent[TOKEN] ~= 0
+  end
+  local old = stored[id] and load_live(id)
+  if old and (old[TOKEN] ~= 0 or (token == 0 and not nested)) then return renew(old, with_place) end
   local max, lease, rank, key = unpack_from('>I4I4I4Hc0', terms)
   local mode = flags % 4
   local e = { now + (declared_lease or lease) * 1000, 0, stamp, mode, weight, max, lease, rank, key, id, terms }
@@ -321,7 +338,8 @@ local function acquire(id, flags, weight, stamp, token, terms)
 
   if is_overweight(e) then return pack('>BI4', OVERWEIGHT, limit or max) end
   if stamp == 0 then e[STAMP] = clock < now and now or clock + 1 end
-  if (parent and parent[TOKEN] ~= 0) or (fits(e) and precedes(e, key)) then
+  if nested or (fits(e) and precedes(e, key)) then
+    if old then extract(old) end
     grant(e)
   elseif flags % 8 >= 4 then
     tick()
@@ -332,10 +350,12 @@ local function acquire(id, flags, weight, stamp, token, terms)
   return report(e, with_place)
 end
 
-local function release(id, revoke, token)
+local function release(id, only_warn, token)
   local e = load(id)
-  if e and (token == 0 or token == e[TOKEN]) then
-    if revoke then tell(e, TELL_REVOKED) end
+  if not e or (token ~= 0 and token ~= e[TOKEN]) then return MISSING end
+  if only_warn then
+    tell(e, TELL_REVOKED)
+  else
     extract(e)
     admit_after(e)
   end
@@ -350,11 +370,16 @@ local function configure(value)
   return DONE
 end
 
+local function removed_at()
+  local found = string.find(removed, sub(redis.sha1hex(hash), 1, 8), 1, true)
+  return found and unpack_from('>I8', removed, found + 8) or 0
+end
+
 -- Everything but acquire and release.
 local function run(code, id, flags, weight, a, blob)
   local version = config and unpack_from('>I8', config) or 0
   if code == RENEW then
-    local e = load(id)
+    local e = load_live(id)
     if not e then return MISSING end
     if e[MODE] == SHARE and e[TOKEN] ~= 0 and e[WEIGHT] ~= weight then
       count(e, -1)
@@ -363,8 +388,8 @@ local function run(code, id, flags, weight, a, blob)
     end
     return renew(e, flags == 1)
   elseif code == DETACH then
-    local e = load(id)
-    if e and e[TOKEN] ~= 0 and not get(blob) then
+    local e = load_live(id)
+    if e and e[TOKEN] ~= 0 and not load_live(blob) then
       extract(e)
       e[ID], e[EXPIRY] = blob, now + a
       insert(e)
@@ -380,8 +405,9 @@ local function run(code, id, flags, weight, a, blob)
     return pack('>BI8I8I4c0', PAGE, tonumber(page[1]), now, #found, concat(found))
   elseif code == CONFIGURE then
     if version ~= a then return MISSING end
+    if blob == '' and restoring then removed = pack('>c8I8c0', redis.sha1hex(hash), tick(), sub(removed, 1, MOST_REMOVED)) end
     return configure(blob ~= '' and pack('>I8c0', tick(), blob))
-  elseif code == RESTORE and version < a and now < math.max(lost_at, epoch) + 60 * 1000000 then
+  elseif code == RESTORE and restoring and version < a and removed_at() < a then
     clock = math.max(clock, a)
     return configure(pack('>I8c0', a, blob))
   end
@@ -478,7 +504,8 @@ for k = 2, #KEYS, 2 do
 end
 
 if root_changed then
-  call('SET', KEYS[1], pack('>BI8I8I8BBc0', FORMAT, epoch, clock, lost_at, granted, #known_server, known_server))
+  call('SET', KEYS[1], pack('>BI8I8I8BBc0Hc0', FORMAT, epoch, clock, lost_at, granted, #known_server, known_server,
+    #removed, removed))
 end
 if mail then
   for client, letters in pairs(mail) do publish('to:' .. client, concat(letters)) end

@@ -22,6 +22,10 @@ use crate::printable;
 /// nothing else would tell.
 const SENTINEL_INTERVAL: Duration = Duration::from_millis(250);
 
+/// No answer of the primary is believed when the Sentinels were last heard longer ago. It is below the
+/// second that the hold-back after a failover adds to the lease.
+const LONGEST_GAP: Duration = Duration::from_millis(750);
+
 /// How long the other Sentinels get once one has answered.
 const SENTINEL_GRACE: Duration = Duration::from_millis(150);
 
@@ -48,6 +52,8 @@ pub(super) struct Topology {
     sentinels: Nodes,
     /// The Sentinels' newest word: its configuration epoch, and the primary.
     primary: parking_lot::Mutex<Option<(u64, Address)>>,
+    /// Up to when a failover would have been noticed.
+    watched_until: parking_lot::Mutex<Instant>,
     map: tokio::sync::Mutex<SlotMap>,
 }
 
@@ -69,6 +75,7 @@ impl Topology {
             confirm: Nodes::default(),
             sentinels: Nodes::default(),
             primary: parking_lot::Mutex::default(),
+            watched_until: Instant::now().into(),
             map: tokio::sync::Mutex::default(),
         };
         let node = match topology.config.service {
@@ -191,6 +198,30 @@ impl Topology {
         followed
             .or_else(|| self.config.addresses.first().cloned())
             .ok_or_else(|| Fault::unreachable(&self.config, "no address"))
+    }
+
+    /// Whether this process was stopped or starved for so long that its primary may be a deposed one.
+    pub fn may_have_missed_failover(&self) -> bool {
+        self.config.service.is_some() && self.watched_until.lock().elapsed() > LONGEST_GAP
+    }
+
+    /// Asks the Sentinels, and ends the connections to any server but the primary.
+    pub async fn follow_primary(&self) {
+        let started = Instant::now();
+        let watched = match self.ask_sentinels().await {
+            Ok(primary) => {
+                for nodes in [&self.main, &self.confirm] {
+                    nodes.retain(|address| *address == primary);
+                }
+                started
+            }
+            Err(fault) => {
+                tracing::debug!(error = %fault.error, "no Sentinel answered");
+                Instant::now()
+            }
+        };
+        let mut watched_until = self.watched_until.lock();
+        *watched_until = watched.max(*watched_until);
     }
 
     /// Takes the word of the Sentinel with the newest configuration.
@@ -348,11 +379,15 @@ async fn follow_sentinels(topology: Weak<Topology>) {
         let Some(topology) = topology.upgrade() else {
             return;
         };
-        match topology.ask_sentinels().await {
-            Ok(primary) => [&topology.main, &topology.confirm]
-                .iter()
-                .for_each(|nodes| nodes.retain(|address| *address == primary)),
-            Err(fault) => tracing::debug!(error = %fault.error, "no Sentinel answered"),
+        let mut asking = std::pin::pin!(topology.follow_primary());
+        // Silent Sentinels are no reason to doubt the primary, so waiting for them counts as watching.
+        while tokio::time::timeout(SENTINEL_INTERVAL, &mut asking)
+            .await
+            .is_err()
+        {
+            if !topology.may_have_missed_failover() {
+                *topology.watched_until.lock() = Instant::now();
+            }
         }
     }
 }

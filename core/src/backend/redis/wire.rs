@@ -241,7 +241,9 @@ impl Writer {
                 (0, flags, claim.terms.weight.get(), *stamp, *token)
             }
             Op::Renew { weight, place, .. } => (1, u8::from(*place), *weight, 0, 0),
-            Op::Release { token, revoke, .. } => (2, u8::from(*revoke), 0, *token, 0),
+            Op::Release {
+                token, only_warn, ..
+            } => (2, u8::from(*only_warn), 0, *token, 0),
             Op::Detach { ttl, .. } => (3, 0, 0, ttl.as_micros() as u64, 0),
             Op::Read { .. } => (4, 0, 0, 0, 0),
             Op::Inspect { cursor } => (5, 0, 0, *cursor, 0),

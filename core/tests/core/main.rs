@@ -1,0 +1,10 @@
+//! The library, on memory and on every kind of Redis.
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
+
+mod conformance;
+mod examples;
+mod fast_path;
+mod layers;
+mod model;
+mod stored;
+mod values;
