@@ -126,7 +126,6 @@ async fn rights(node: &Node, partition: &Partition) -> Finding {
         vec!["TIME"],
         vec!["SCAN", "0"],
         vec!["XREAD", "STREAMS", &key, "0"],
-        vec!["SUNSUBSCRIBE", &key],
     ];
     let mut denied = Vec::new();
     for probe in keyed.chain(others) {

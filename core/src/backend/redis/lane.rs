@@ -41,6 +41,9 @@ const MOST_IN_FLIGHT: usize = 2;
 /// An idle lane asks this often, to notice a dead connection, a demoted primary or lost data.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
+/// How many trackers a lane stays subscribed to after their last watcher has gone.
+const MOST_UNWATCHED: usize = 1024;
+
 /// How long replicas get to confirm. It must stay below `SILENCE`.
 const WAIT_MILLIS: u128 = SILENCE.as_millis() / 2;
 
@@ -237,7 +240,7 @@ impl Lane {
                         answers.push_back(exchange(node, self.command(&Batch::default(), false), 0));
                         self.in_flight.push_back(Batch::default());
                     }
-                    self.unsubscribe_unwatched(node).await?;
+                    self.shed_subscriptions(node);
                 }
                 request = self.inbox.recv(), if has_room => match request {
                     Some(request) => self.enqueue(request),
@@ -379,28 +382,17 @@ impl Lane {
             .map(drop)
     }
 
-    async fn unsubscribe_unwatched(&mut self, node: &Node) -> Result<(), Fault> {
-        let unwatched = |_: &Arc<str>, resource: &mut Weak<Resource>| {
+    /// The client library waits for ever for the answer to an `SUNSUBSCRIBE`, so subscriptions that nobody
+    /// needs are shed by starting a new connection.
+    fn shed_subscriptions(&self, node: &Node) {
+        let unwatched = |resource: &&Weak<Resource>| {
             resource
                 .upgrade()
                 .is_none_or(|resource| !resource.is_watched())
         };
-        let paths: Vec<_> = self
-            .watched
-            .extract_if(unwatched)
-            .map(|(path, _)| path)
-            .collect();
-        let commands: Vec<_> = paths
-            .iter()
-            .map(|path| {
-                cmd("SUNSUBSCRIBE")
-                    .arg(self.partition.channel(&format!("on:{path}")))
-                    .clone()
-            })
-            .collect();
-        futures::future::try_join_all(commands.iter().map(|command| node.send(command)))
-            .await
-            .map(drop)
+        if self.watched.values().filter(unwatched).count() > MOST_UNWATCHED {
+            node.kill();
+        }
     }
 
     /// Puts unanswered requests back in line, and fails those that have waited long enough.

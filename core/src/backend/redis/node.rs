@@ -258,14 +258,8 @@ fn receive(inbox: &Inbox, dead: &watch::Sender<bool>, push: PushInfo) {
                 deliver(&session, channel, message);
             }
         }
-        // We never leave this channel: Redis drops it when its slot moves. The client library may also have
-        // taken the push for a reply, so the connection is not to be trusted further.
-        (PushKind::SUnsubscribe, [Value::BulkString(channel), ..])
-            if channel.ends_with(b":all") =>
-        {
-            dead.send_replace(true);
-        }
-        (PushKind::Disconnection, _) => {
+        // We never leave a channel, so its slot has moved. A new connection gets everything in order again.
+        (PushKind::SUnsubscribe | PushKind::Disconnection, _) => {
             dead.send_replace(true);
         }
         _ => {}
