@@ -6,7 +6,7 @@ pub(crate) struct Limits {
     limit: usize,
     /// Across all of the instance's memories.
     used: usize,
-    last_refused: bool,
+    refused: bool,
 }
 
 impl Limits {
@@ -14,13 +14,13 @@ impl Limits {
         Self {
             limit,
             used: 0,
-            last_refused: false,
+            refused: false,
         }
     }
 
-    /// The limit, if the guest's latest request for memory went over it.
+    /// The limit, if any request went over it. An allocator may get smaller ones granted before it aborts.
     pub(crate) fn exceeded(&self) -> Option<usize> {
-        self.last_refused.then_some(self.limit)
+        self.refused.then_some(self.limit)
     }
 }
 
@@ -32,11 +32,12 @@ impl wasmtime::ResourceLimiter for Limits {
         _maximum: Option<usize>,
     ) -> wasmtime::Result<bool> {
         let used = self.used.saturating_add(desired.saturating_sub(current));
-        self.last_refused = used > self.limit;
-        if !self.last_refused {
-            self.used = used;
+        if used > self.limit {
+            self.refused = true;
+            return Ok(false);
         }
-        Ok(!self.last_refused)
+        self.used = used;
+        Ok(true)
     }
 
     fn table_growing(

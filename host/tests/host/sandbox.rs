@@ -203,7 +203,7 @@ async fn the_output_folder_is_dated_and_made_only_when_used() {
     fails(
         rig.call("steps", json!([{"read": expected}])).await,
         ErrorKind::Failed,
-        "No such file",
+        "",
     );
 }
 

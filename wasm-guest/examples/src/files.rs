@@ -23,15 +23,10 @@ pub struct Digest {
 #[activity(needs_lock(name = "disk", max_locks = 3))]
 pub fn digest(source: Source) -> Result<Digest, Failure> {
     let sha256 = hash(&source.path).map_err(|error| {
-        // To a guest, a file outside the granted folders does not exist.
-        let hint = if error.kind() == io::ErrorKind::NotFound {
-            "; is its folder granted with --dir?"
-        } else {
-            ""
-        };
+        // A guest cannot tell a missing file from one outside its folders.
+        let path = source.path.display();
         Failure::permanent(format!(
-            "cannot read {}: {error}{hint}",
-            source.path.display()
+            "cannot read {path}: {error}; name a file in a folder granted with --dir"
         ))
     })?;
     Ok(Digest { sha256 })
