@@ -78,15 +78,18 @@ fn encoding(start: &[u8], label: Option<&str>) -> Result<&'static Encoding> {
         // UTF-16 without a mark shows in the zero half of its first ASCII characters.
         ([1..=255, 0, _, 0, ..], None) => UTF_16LE,
         ([0, 1..=255, 0, ..], None) => UTF_16BE,
-        _ if Encoding::for_bom(start).is_none()
-            && start.iter().take(1024).any(|&byte| byte == 0) =>
-        {
+        _ if Encoding::for_bom(start).is_none() && is_full_of_zeros(start) => {
             fail!(
-                "it has zero bytes, so it is not UTF-8 text; if it is text, set \"encoding\", such as \"utf-16le\""
+                "it is full of zero bytes, so it is not UTF-8 text; if it is text, set \"encoding\", such as \"utf-16le\""
             )
         }
         _ => UTF_8,
     })
+}
+
+/// Fixed-width exports leave an odd zero in text; UTF-16 has one for each ASCII character.
+fn is_full_of_zeros(start: &[u8]) -> bool {
+    start.iter().filter(|&&byte| byte == 0).count() > start.len() / 4
 }
 
 impl BufRead for Text<'_> {

@@ -30,6 +30,7 @@ fn spreadsheet_forms_give_the_same_rows() {
         PLAIN.replace(',', ";"),
         PLAIN.replace(',', "\t"),
         PLAIN.replace(',', "|"),
+        PLAIN.replace(',', ", "),
         format!("sep=:\r\n{}", PLAIN.replace(',', ":")),
         format!("\n,,,\n{}  \n", PLAIN.replace('\n', "\n\n,,,\n")),
         format!(";;;\r\n{};;;\r\n", PLAIN.replace(',', ";").replace('\n', "\r\n")),
@@ -104,6 +105,23 @@ fn decimal_commas_stay_text_with_a_warning_until_they_are_declared() {
     assert!(warnings.is_empty());
     let (grouped, _) = rows_with(json!({"decimal_comma": true}), "n;m\n1.234;1\n");
     assert_eq!(grouped, "{\"n\":\"1.234\",\"m\":1}\n");
+}
+
+#[test]
+fn grouped_digits_stay_text_with_a_warning() {
+    for number in ["1,219.5", "1.219,5", "-1\u{a0}219,5"] {
+        let (rows, warnings) = rows_with(json!({}), format!("a;b\n{number};x, y\n"));
+        assert_eq!(rows, format!("{{\"a\":\"{number}\",\"b\":\"x, y\"}}\n"));
+        assert!(matches!(&warnings[..], [only] if only.contains("thousands separators")));
+    }
+}
+
+#[test]
+fn spaces_and_zero_bytes_in_values_are_kept() {
+    assert_eq!(
+        rows("a,b\nx\0, y \n"),
+        "{\"a\":\"x\\u0000\",\"b\":\" y \"}\n"
+    );
 }
 
 #[test]

@@ -59,8 +59,21 @@ pub(super) fn records<'a>(job: &Job<'a>) -> Result<Records<impl BufRead + use<'a
         (None, Some(declared)) => declared,
         (None, None) => detect(rest)?,
     };
+    let spaced = is_spaced(rest, delimiter);
     let input = Cursor::new(rest.to_vec()).chain(text);
-    Ok(Records::new(input, delimiter, u64::from(skipped) + 1))
+    Ok(Records::new(input, delimiter, u64::from(skipped) + 1).spaced(spaced))
+}
+
+/// Whether the header is typed like `a, b, c`.
+fn is_spaced(sample: &[u8], delimiter: u8) -> bool {
+    let mut records = Records::new(sample, delimiter, 1);
+    let mut header = Record::default();
+    while header.is_blank() && records.read(&mut header).unwrap_or(false) {}
+    header.len() > 1
+        && header
+            .fields()
+            .skip(1)
+            .all(|field| !field.quoted && field.text.starts_with(' '))
 }
 
 /// Prefers a delimiter that splits the header and every row alike, then the most columns.
@@ -100,7 +113,8 @@ fn widths(sample: &[u8], delimiter: u8) -> Vec<usize> {
         Some(end) if sample.len() as u64 > SAMPLE_BYTES / 2 => end,
         _ => sample.len(),
     };
-    let mut records = Records::new(&sample[..end], delimiter, 1);
+    let mut records =
+        Records::new(&sample[..end], delimiter, 1).spaced(is_spaced(sample, delimiter));
     let mut record = Record::default();
     let mut widths = Vec::new();
     while widths.len() < SAMPLE_ROWS && records.read(&mut record).unwrap_or(false) {

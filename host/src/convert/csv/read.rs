@@ -23,8 +23,9 @@ pub(in crate::convert) struct CsvTable<'a> {
 #[derive(Clone, Default)]
 struct Survey {
     profile: Profile,
-    /// The same, were commas decimal marks.
-    with_decimal_comma: Profile,
+    commas: bool,
+    /// Some value is no number, however its digits are grouped.
+    words: bool,
     needless_quotes: bool,
 }
 
@@ -41,11 +42,9 @@ impl<'a> CsvTable<'a> {
                 survey.profile.observe(&cell);
                 survey.needless_quotes |=
                     field.quoted && !matches!(cell, Cell::Null) && !field.text.contains(',');
-                if survey.with_decimal_comma.is_empty()
-                    || survey.with_decimal_comma.column_type() != ColumnType::Text
-                {
-                    let cell = typed(field.text, true, &mut scratch);
-                    survey.with_decimal_comma.observe(&cell);
+                if let (false, Cell::Text(text)) = (survey.words, &cell) {
+                    survey.commas |= text.contains(',');
+                    survey.words = !is_formatted_number(text);
                 }
             }
             Ok(())
@@ -82,11 +81,9 @@ impl<'a> CsvTable<'a> {
                 true => ColumnType::Text,
                 false => survey.profile.column_type(),
             };
-            if survey.profile.column_type() == ColumnType::Text
-                && survey.with_decimal_comma.column_type() != ColumnType::Text
-            {
+            if survey.commas && !survey.words {
                 warnings.push(format!(
-                    "column {name:?} has numbers with commas and stays text; if they are decimal marks, set \"decimal_comma\": true"
+                    "column {name:?} has numbers with commas and stays text; save it without thousands separators and, if the commas are decimal marks, set \"decimal_comma\": true"
                 ));
             }
             used.push(true);
@@ -184,6 +181,14 @@ fn filled(record: &Record) -> usize {
 
 fn is_bare(field: Field<'_>) -> bool {
     !field.quoted && !field.text.is_empty()
+}
+
+/// Whether this is like `1,5`, `1,234.5` or `1 234,5`.
+fn is_formatted_number(text: &str) -> bool {
+    let mut groups = text
+        .trim_start_matches('-')
+        .split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']);
+    groups.all(|group| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
 fn typed<'a>(field: &'a str, decimal_comma: bool, scratch: &'a mut String) -> Cell<'a> {

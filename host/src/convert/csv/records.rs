@@ -48,6 +48,7 @@ pub(super) struct Records<R> {
     buffer: Vec<u8>,
     line: u64,
     previous: u8,
+    spaced: bool,
 }
 
 impl<R: BufRead> Records<R> {
@@ -59,7 +60,14 @@ impl<R: BufRead> Records<R> {
             buffer: vec![0; 4096],
             line,
             previous: 0,
+            spaced: false,
         }
+    }
+
+    /// Takes one space after a delimiter to be part of the delimiter.
+    pub fn spaced(mut self, spaced: bool) -> Self {
+        self.spaced = spaced;
+        self
     }
 
     /// Reads the next record, or returns false at the end.
@@ -117,6 +125,9 @@ impl<R: BufRead> Records<R> {
                         let text = text.map_err(|error| ConvertError::new(error.to_string()))?;
                         text.clone_into(&mut record.text);
                         return Ok(true);
+                    }
+                    if self.spaced && self.input.fill_buf()?.starts_with(b" ") {
+                        self.input.consume(1);
                     }
                 }
                 ReadFieldResult::OutputFull if end >= MAX_ROW_BYTES => fail!(

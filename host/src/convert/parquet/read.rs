@@ -14,6 +14,7 @@ use arrow_json::writer::{Encoder, EncoderFactory, EncoderOptions, NullableEncode
 use arrow_schema::{ArrowError, DataType, FieldRef};
 use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
 use parquet::basic::ConvertedType;
+use parquet::file::metadata::RowGroupMetaData;
 use serde_json::value::RawValue;
 
 use super::{BATCH_BYTES, BATCH_ROWS};
@@ -47,7 +48,7 @@ impl<'a> ParquetTable<'a> {
             columns.push(Column { name, holds });
         }
         let groups = builder.metadata().row_groups().iter();
-        let row_bytes = groups.map(|group| group.total_byte_size() / group.num_rows().max(1));
+        let row_bytes = groups.map(row_bytes);
         let row_bytes = usize::try_from(row_bytes.max().unwrap_or(1)).unwrap_or(1);
         let batch_rows = (BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS);
         Ok(Self {
@@ -127,6 +128,15 @@ impl Table for ParquetTable<'_> {
         }
         Ok(rows)
     }
+}
+
+/// A row's mean size once it is decoded: a dictionary stores a repeated string only once.
+fn row_bytes(group: &RowGroupMetaData) -> i64 {
+    let columns = group.columns().iter().map(|column| {
+        let decoded = column.unencoded_byte_array_data_bytes().unwrap_or_default();
+        decoded.max(column.uncompressed_size()) / group.num_rows().max(1)
+    });
+    columns.fold(0, |sum, bytes| sum.saturating_add(bytes).saturating_add(8))
 }
 
 fn unreadable(error: impl Display) -> ConvertError {
