@@ -225,25 +225,32 @@ async fn with_redis_down_the_answer_is_a_transient_error_and_never_idle() {
     assert!(!split.near.is_connected());
 }
 
-/// Redis confirms an unsubscription with a push, which a client library may never hand over as a reply.
+/// Leaving a channel is confirmed by a push, which a client library may never hand over as a reply.
 #[tokio::test]
 async fn a_finished_wait_for_idle_costs_no_connection() {
+    let split = Split::start(8).await;
+    let connections = split.proxy.connections();
+    http(&split.far).wait_if_blocked(PATIENCE).await.unwrap();
+    let permit = hold(&database(&split.far)).await;
+    let first_expiry = permit.expires_at();
+    eventually_async("a renewal", async || permit.expires_at() > first_expiry).await;
+    assert_eq!(split.proxy.connections(), connections);
+}
+
+#[tokio::test]
+async fn waiting_on_many_trackers_once_each_does_not_pile_up_subscriptions() {
     let split = Split::start(FOREVER).await;
-    let listening = || {
+    let permit = hold(&database(&split.far)).await;
+    for number in 0..1500 {
+        let tracker = split.far.tracker(format!("job-{number}")).unwrap();
+        tracker.wait_if_blocked(PATIENCE).await.unwrap();
+    }
+    let subscriptions = || {
         split
             .redis
-            .query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS", "*/http"])
+            .query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"])
             .len()
     };
-    let mut changes = http(&split.far).changes();
-    within("the first state", futures::StreamExt::next(&mut changes))
-        .await
-        .unwrap()
-        .unwrap();
-    assert_eq!(listening(), 1);
-    let connections = split.proxy.connections();
-    drop(changes);
-    eventually("it stops listening", || listening() == 0);
-    split.far.ping().await.unwrap();
-    assert_eq!(split.proxy.connections(), connections);
+    eventually("it sheds subscriptions", || subscriptions() < 1100);
+    assert_eq!(tokens(&database(&split.far)).await, [permit.token()]);
 }
