@@ -112,7 +112,7 @@ impl Redis {
 
     /// What a client in this process needs.
     pub fn config(&self) -> RedisConfig {
-        RedisConfig::new(&self.url()).expect("a valid URL")
+        RedisConfig::new(self.url()).expect("a valid URL")
     }
 
     /// A new connection that may run every command.

@@ -82,7 +82,7 @@ impl Proxy {
 
     /// What a client in this process needs.
     pub fn config(&self) -> RedisConfig {
-        RedisConfig::new(&self.url()).expect("a valid URL")
+        RedisConfig::new(self.url()).expect("a valid URL")
     }
 
     /// Closes every open connection. New ones work.

@@ -16,9 +16,11 @@ impl TopologyBuilder {
         let mut bus_ports = Vec::new();
         for index in 0..SHARDS * (1 + self.replicas) {
             let bus_port = free_port();
-            // A server that is slow on a busy machine must not be failed over unasked.
+            // A server that is slow on a busy machine must not be failed over unasked. A long timeout would
+            // do that too, but nodes vote on one primary only once in two timeouts.
             let config = format!(
-                "cluster-enabled yes\ncluster-port {bus_port}\ncluster-node-timeout 60000\n\
+                "cluster-enabled yes\ncluster-port {bus_port}\ncluster-node-timeout 5000\n\
+                 cluster-replica-no-failover yes\ncluster-require-full-coverage no\n\
                  cluster-allow-replica-migration no\ncluster-announce-ip 127.0.0.1\ntls-cluster {}",
                 if self.tls { "yes" } else { "no" }
             );

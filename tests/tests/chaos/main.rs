@@ -8,7 +8,7 @@ fn chaos(arguments: &str) -> (bool, String) {
         .args(["--seed", "1", "--work-millis", "30", "--time-limit", "5m"])
         .args(arguments.split(' '))
         .output()
-        .unwrap();
+        .expect("run the harness");
     let printed = String::from_utf8_lossy(&[output.stderr, output.stdout].concat()).into_owned();
     (output.status.success(), printed)
 }
