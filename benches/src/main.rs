@@ -13,7 +13,7 @@ use clap::Parser;
 
 use crate::{
     rig::Rig,
-    rows::{contention, throughput, wake_up},
+    rows::{contention, throughput, wake_up, wasm},
     table::Row,
 };
 
@@ -26,6 +26,8 @@ const GROUPS: &[(&str, Group)] = &[
     ("wake-up", wake_up::wake_up),
     ("long-queue", contention::long_queue),
     ("tracker", throughput::tracker),
+    ("overhead", wasm::overhead),
+    ("start-up", wasm::start_up),
 ];
 
 #[derive(Parser)]

@@ -3,6 +3,7 @@
 pub mod contention;
 pub mod throughput;
 pub mod wake_up;
+pub mod wasm;
 
 use crate::job::Subject;
 
