@@ -25,7 +25,7 @@ use crate::{
 /// How many events a namespace keeps.
 pub(crate) const EVENTS_KEPT: usize = 10_000;
 
-/// How long after a failover clients may still be renewing at the old primary. `pool.lua` has it too.
+/// How long after a failover clients may still be renewing at the old primary. `root.lua` has it too.
 const GRACE: Duration = Duration::from_secs(1);
 
 #[async_trait]
@@ -93,6 +93,8 @@ pub(crate) enum Op {
         place: bool,
         replicas: u8,
     },
+    /// Removes a claim's entry. It is submitted once for each claim.
+    GiveBack(Arc<Claim>),
     /// Removes an entry; if `token` is not zero, only while it has that token. With `only_warn`, the
     /// entry stays and its holder is told that it is revoked.
     Release {
@@ -117,6 +119,16 @@ pub(crate) enum Op {
     },
     /// Puts back a configuration unless a newer one is there.
     Restore(Arc<Config>),
+}
+
+#[cfg(feature = "redis")]
+impl Op {
+    pub fn claim(&self) -> Option<&Claim> {
+        match self {
+            Self::Acquire { claim, .. } | Self::GiveBack(claim) => Some(claim),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -306,7 +306,12 @@ impl Claim {
                 (Phase::Released, Op::Acquire { again: true, .. })
             ) {
                 // The release may have overtaken this request.
-                let (release, patience) = (self.release(), state.lease.max(PATIENCE));
+                let release = Op::Release {
+                    id: self.id(),
+                    token: 0,
+                    only_warn: false,
+                };
+                let patience = state.lease.max(PATIENCE);
                 drop(state);
                 session.submit(&self.resource, release, ReplyTo::Nobody, patience);
             }
@@ -492,13 +497,5 @@ impl Claim {
         (state.in_flight, state.ask_again) = (true, false);
         drop(state);
         session.submit(&self.resource, op, ReplyTo::Claim(self.clone()), PATIENCE);
-    }
-
-    pub(super) fn release(&self) -> Op {
-        Op::Release {
-            id: self.id(),
-            token: 0,
-            only_warn: false,
-        }
     }
 }

@@ -183,7 +183,7 @@ impl Hold {
         if !refused {
             self.session.submit(
                 &self.claim.resource,
-                self.claim.release(),
+                Op::GiveBack(self.claim.clone()),
                 reply_to,
                 patience,
             );

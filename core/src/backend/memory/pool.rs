@@ -131,6 +131,7 @@ impl Pool {
                 token,
                 only_warn,
             } => self.release(turn, id, *token, *only_warn),
+            Op::GiveBack(claim) => self.release(turn, &claim.id(), 0, false),
             Op::Detach { id, to, ttl } => self.detach(turn, id, to, *ttl),
             Op::Read { .. } | Op::Restore(_) => Outcome::Done,
             Op::Inspect { .. } => Outcome::Page(Box::new(Page {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{EventsFrom, Namespace, Result, backend::EVENTS_KEPT, session::PATIENCE};
 
-const SCRIPT: &str = include_str!("event.lua");
+const SCRIPT: &str = include_str!("lua/event.lua");
 const PAGE: usize = 256;
 
 /// A stream entry: its id, and its one field and value.

@@ -2,7 +2,7 @@
 
 use crate::{Namespace, ResourceId, spec::escape};
 
-/// The format of what is stored. `pool.lua` refuses any other.
+/// The format of what is stored. `root.lua` refuses any other.
 pub(super) const FORMAT: u8 = 1;
 
 /// How many hash tags a Cluster's resources are spread over. It is part of the format.

@@ -7,7 +7,7 @@ use std::{
     collections::{HashMap, VecDeque},
     pin::pin,
     sync::{
-        Arc, LazyLock, Weak,
+        Arc, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::{Duration, Instant},
@@ -22,6 +22,7 @@ use super::{
     keys::Partition,
     node::{Node, SILENCE},
     retry::{ATTEMPT, Backoff},
+    script,
     topology::{Topology, Track},
     wire::{Batch, Header, Reply},
 };
@@ -30,10 +31,6 @@ use crate::{
     backend::{Op, Outcome, ReplyTo, Request},
     session::{Resource, Session},
 };
-
-const SCRIPT: &str = include_str!("pool.lua");
-static SCRIPT_HASH: LazyLock<String> =
-    LazyLock::new(|| redis::Script::new(SCRIPT).get_hash().to_owned());
 
 /// With two batches under way, Redis works on one while the client handles the other's answers.
 const MOST_IN_FLIGHT: usize = 2;
@@ -271,9 +268,9 @@ impl Lane {
             256 + 192 * batch.requests.len(),
         );
         if with_script {
-            command.arg("EVAL").arg(SCRIPT);
+            command.arg("EVAL").arg(&*script::SOURCE);
         } else {
-            command.arg("EVALSHA").arg(&*SCRIPT_HASH);
+            command.arg("EVALSHA").arg(&*script::HASH);
         }
         batch.write(
             &mut command,

@@ -8,6 +8,7 @@ mod keys;
 mod lane;
 mod node;
 mod retry;
+mod script;
 mod topology;
 mod wire;
 

@@ -1,11 +1,6 @@
-//! The bytes that go to `pool.lua` and come back. Numbers are big-endian; text follows its 16-bit length.
+//! The bytes that go to the batch script and come back. Numbers are big-endian; text follows its 16-bit length.
 
-use std::{
-    collections::{HashSet, VecDeque},
-    io::Write,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use super::keys::Partition;
 use crate::{
@@ -15,6 +10,9 @@ use crate::{
 };
 
 const NEVER: u64 = 1 << 53;
+
+/// Stands for a resource's outcomes and view when every permit asked for was granted at once.
+const ALL_DONE: u8 = 7;
 
 /// The most operations in one call, which bounds how long Redis is busy with it.
 const MOST_OPS: usize = 256;
@@ -52,11 +50,12 @@ impl Batch {
         }
         // A page of entries is read from Redis, which has a call's writes only at its end. Pages are also
         // slow, so each counts as several operations.
-        let (mut seen, mut cost) = (HashSet::new(), 0);
-        let fitting = backlog.iter().position(|request| {
+        let mut cost = 0;
+        let fitting = backlog.iter().enumerate().position(|(index, request)| {
             let inspects = matches!(request.op, Op::Inspect { .. });
             cost += if inspects { 8 } else { 1 };
-            cost > MOST_OPS || (!seen.insert(Arc::as_ptr(&request.resource)) && inspects)
+            let same = |earlier: &Request| Arc::ptr_eq(&earlier.resource, &request.resource);
+            cost > MOST_OPS || (inspects && backlog.range(..index).any(same))
         });
         let mut requests: Vec<_> = backlog.drain(..fitting.unwrap_or(backlog.len())).collect();
         requests.sort_by_key(|request| Arc::as_ptr(&request.resource));
@@ -95,11 +94,18 @@ impl Batch {
             command.arg(&key);
             key.push_str(":queue");
             command.arg(&key);
-            out.u8((resource.id.kind == Kind::Tracker).into())
-                .u16(group.len() as u16);
-            for request in group {
-                out.sized(|out| out.subject(&request.op));
-            }
+            let unkeyed = |request: &Request| {
+                request
+                    .op
+                    .claim()
+                    .is_some_and(|claim| claim.terms.key.is_none())
+            };
+            let kind = match resource.id.kind {
+                Kind::Tracker => 1,
+                Kind::Lock if group.iter().all(unkeyed) => 2,
+                Kind::Lock => 0,
+            };
+            out.u8(kind).u16(group.len() as u16);
             for request in group {
                 out.op(&request.op, instance);
             }
@@ -113,13 +119,43 @@ impl Batch {
         if input.u64()? != self.nonce {
             return None;
         }
-        let (epoch, clock) = (input.u64()?, input.u64()?);
+        let (epoch, clock, since_loss) = (input.u64()?, input.u64()?, input.micros_or_never()?);
         let (mut outcomes, mut views) = (Vec::with_capacity(self.requests.len()), Vec::new());
         for group in self.groups() {
-            for _ in group {
-                outcomes.push(input.outcome()?);
-            }
-            views.push((group.len(), input.view()?));
+            let view = if input.0.first() == Some(&ALL_DONE) {
+                // Nobody waits, and a lock's counts are read only from the view that comes with a page.
+                let (_, mut tokens) = (input.u8()?, input.u64()?..);
+                let view = View {
+                    epoch,
+                    clock,
+                    since_loss,
+                    config: input.any_config()?,
+                    ..View::default()
+                };
+                for request in group {
+                    outcomes.push(match &request.op {
+                        Op::Acquire { claim, .. } => {
+                            let lease = view
+                                .lock_spec()
+                                .map_or(claim.terms.lease, |spec| spec.lease_seconds)
+                                .get();
+                            Outcome::Granted {
+                                token: tokens.next()?,
+                                lease,
+                                shared: false,
+                            }
+                        }
+                        _ => Outcome::Done,
+                    });
+                }
+                view
+            } else {
+                for _ in group {
+                    outcomes.push(input.outcome()?);
+                }
+                input.view()?
+            };
+            views.push((group.len(), view));
         }
         input.0.is_empty().then_some(Reply {
             epoch,
@@ -209,54 +245,57 @@ impl Writer {
     fn id(&mut self, id: &EntryId) {
         match id {
             EntryId::Leased { client, serial } => {
-                drop(write!(self.0, "{client:016x}"));
+                self.0.extend(
+                    (0..16)
+                        .rev()
+                        .map(|digit| b"0123456789abcdef"[(client >> (4 * digit)) as usize % 16]),
+                );
                 self.u64(*serial)
             }
             EntryId::Detached(name) => self.u8(b'@').raw(name.as_bytes()),
         };
     }
 
-    /// The entry that an operation is about, if any.
-    fn subject(&mut self, op: &Op) {
-        match op {
-            Op::Acquire { claim, .. } => self.id(&claim.id()),
-            Op::Renew { id, .. } | Op::Release { id, .. } | Op::Detach { id, .. } => self.id(id),
-            Op::Read { .. } | Op::Inspect { .. } | Op::Configure { .. } | Op::Restore(_) => {}
-        }
-    }
-
+    /// The entry that it is about, its code and flags, and its body.
     fn op(&mut self, op: &Op, instance: &Name) {
-        let (code, flags, weight, a, b) = match op {
+        self.sized(|out| match op {
+            Op::Acquire { claim, .. } | Op::GiveBack(claim) => out.id(&claim.id()),
+            Op::Renew { id, .. } | Op::Release { id, .. } | Op::Detach { id, .. } => out.id(id),
+            Op::Read { .. } | Op::Inspect { .. } | Op::Configure { .. } | Op::Restore(_) => {}
+        });
+        let (code, flags, number) = match op {
             Op::Acquire {
                 claim,
                 stamp,
                 token,
                 ..
             } => {
-                let ask = &claim.ask;
-                let flags = ask.mode as u8
-                    | u8::from(ask.may_queue) << 2
-                    | u8::from(ask.wants_place) << 3
-                    | u8::from(ask.parent.is_some()) << 4;
-                (0, flags, claim.terms.weight.get(), *stamp, *token)
+                let (ask, resumes) = (&claim.ask, (*stamp, *token) != (0, 0));
+                let flags = u8::from(ask.may_queue)
+                    | u8::from(ask.wants_place) << 1
+                    | u8::from(ask.parent.is_some()) << 2
+                    | u8::from(resumes) << 3;
+                return self.u8(flags << 3).sized(|out| {
+                    out.terms(claim, instance);
+                    if resumes {
+                        out.u64(*stamp).u64(*token);
+                    }
+                });
             }
-            Op::Renew { weight, place, .. } => (1, u8::from(*place), *weight, 0, 0),
+            Op::Renew { weight, place, .. } => (1, u8::from(*place), Some(u64::from(*weight))),
+            Op::GiveBack(_) => (2, 0, None),
             Op::Release {
                 token, only_warn, ..
-            } => (2, u8::from(*only_warn), 0, *token, 0),
-            Op::Detach { ttl, .. } => (3, 0, 0, ttl.as_micros() as u64, 0),
-            Op::Read { .. } => (4, 0, 0, 0, 0),
-            Op::Inspect { cursor } => (5, 0, 0, *cursor, 0),
-            Op::Configure { expect, .. } => (6, 0, 0, *expect, 0),
-            Op::Restore(config) => (7, 0, 0, config.version, 0),
+            } => (2, 1 + u8::from(*only_warn), Some(*token)),
+            Op::Detach { ttl, .. } => (3, 0, Some(ttl.as_micros() as u64)),
+            Op::Read { .. } => (4, 0, None),
+            Op::Inspect { cursor } => (5, 0, Some(*cursor)),
+            Op::Configure { expect, .. } => (6, 0, Some(*expect)),
+            Op::Restore(config) => (7, 0, Some(config.version)),
         };
-        self.u8(code)
-            .u8(flags)
-            .u32(weight)
-            .u64(a)
-            .u64(b)
-            .sized(|out| match op {
-                Op::Acquire { claim, .. } => out.terms(claim, instance),
+        self.u8(code | flags << 3).sized(|out| {
+            out.0.extend(number.into_iter().flat_map(u64::to_be_bytes));
+            match op {
                 Op::Detach { to, .. } => out.id(to),
                 Op::Configure {
                     config: Some(config),
@@ -264,7 +303,8 @@ impl Writer {
                 }
                 | Op::Restore(config) => out.config(config),
                 _ => {}
-            });
+            }
+        });
     }
 
     fn terms(&mut self, claim: &Claim, instance: &Name) {
@@ -276,6 +316,7 @@ impl Writer {
         };
         // The rank sorts a higher priority first.
         let rank = i32::MAX.abs_diff(terms.priority);
+        self.u8(claim.ask.mode as u8).u32(terms.weight.get());
         self.u32(terms.max_locks.get())
             .u32(millis(terms.lease))
             .u32(rank)
@@ -444,10 +485,14 @@ impl<'a> Reader<'a> {
             keyed_held: self.u64()?,
             keyed_waiting: self.u32()?.into(),
             approximate: self.u32()? > 0,
-            config: match self.sized()? {
-                [] => None,
-                config => Some(Arc::new(Reader(config).config()?)),
-            },
+            config: self.any_config()?,
+        })
+    }
+
+    fn any_config(&mut self) -> Option<Option<Arc<Config>>> {
+        Some(match self.sized()? {
+            [] => None,
+            config => Some(Arc::new(Reader(config).config()?)),
         })
     }
 
