@@ -83,23 +83,14 @@ impl Breaker {
     }
 }
 
-/// The breaker's place in the host's chain, filled once the host is built and gives its client.
-#[derive(Clone, Default)]
-pub(super) struct Link(pub(super) Arc<std::sync::OnceLock<Breaker>>);
-
 #[penstock_host::async_trait]
-impl Interceptor for Link {
+impl Interceptor for Breaker {
     fn applies(&self, call: &Call) -> bool {
         let definition = call.definition();
-        !(definition.trackers.is_empty()
-            && (definition.locks.is_empty()
-                || self.0.get().is_some_and(|breaker| breaker.locking_disabled)))
+        !(definition.trackers.is_empty() && (definition.locks.is_empty() || self.locking_disabled))
     }
 
     async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String, Error> {
-        match self.0.get() {
-            Some(breaker) => breaker.guard(next.run(call)).await,
-            None => next.run(call).await,
-        }
+        self.guard(next.run(call)).await
     }
 }

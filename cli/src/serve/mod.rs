@@ -58,14 +58,14 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
         () = shutdown.draining.cancelled() => {}
     }
     tracing::info!(calls = service.load.admitted(), grace_period = ?args.grace_period, "draining");
-    shutdown.drain(args.grace_period, &mut signals).await;
+    let drained = shutdown.drain(args.grace_period, &mut signals).await;
     let flush = futures::future::join(service.host.flush(), telemetry.shutdown());
     if tokio::time::timeout(FLUSHING, flush).await.is_err() {
         tracing::warn!(
             "Redis or the collector does not answer; any permit not released ends with its lease"
         );
     }
-    if let Some(worker) = worker.filter(|worker| worker.is_finished()) {
+    if let Some(worker) = worker.filter(|_| drained) {
         worker.await??;
     }
     Ok(Exit::DONE)
@@ -92,15 +92,13 @@ async fn start(
     }
 
     let builder = args.host.builder(globals).await?;
-    let link = breaker::Link::default();
+    let breaker = Breaker::new(builder.client().clone(), penstock_core::locking_disabled()?);
     let host = builder
         // Callers own the retries: they know their deadline, and another worker may do better.
         .retry(RetryPolicy::none())
         .max_instances(args.parallel)
-        .interceptor(Position::Attempt, link.clone())
+        .interceptor(Position::Attempt, breaker.clone())
         .build()?;
-    let breaker = Breaker::new(host.client().clone(), penstock_core::locking_disabled()?);
-    link.0.get_or_init(|| breaker.clone());
     let catalog = Catalog::load(&host, &args.components, &args.oci_plain_http).await?;
     let load = Load::new(args.parallel as usize, args.queue as usize);
     let service = Service::new(

@@ -26,12 +26,12 @@ pub(super) struct Shutdown {
 }
 
 impl Shutdown {
-    /// Returns when the tasks have ended or their time is up. A second signal cuts the grace period short.
-    pub(super) async fn drain(&self, grace: Duration, signals: &mut Signals) {
+    /// Waits for the tasks, and says whether they all ended in time. A second signal cuts the grace period short.
+    pub(super) async fn drain(&self, grace: Duration, signals: &mut Signals) -> bool {
         self.draining.cancel();
         self.tasks.close();
         tokio::select! {
-            () = self.tasks.wait() => return,
+            () = self.tasks.wait() => return true,
             () = tokio::time::sleep(grace) => {}
             () = signals.next() => {}
         }
@@ -42,7 +42,9 @@ impl Shutdown {
             .is_err()
         {
             tracing::warn!("exiting before every result was delivered");
+            return false;
         }
+        true
     }
 }
 

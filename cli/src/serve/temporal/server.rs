@@ -16,8 +16,11 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::DescribeWorkf
 
 use super::timeouts;
 use crate::exit::Exit;
+use crate::serve::jittered;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+const WARM_UP_RETRIES: u32 = 20;
+const WARM_UP_DELAY: Duration = Duration::from_millis(500);
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where and how to connect: the flag's address, and the rest as every Temporal SDK reads it.
@@ -89,8 +92,7 @@ impl Server {
         } = settings;
         options.identity = identity;
         let target = options.target.origin().ascii_serialization();
-        let reason = match tokio::time::timeout(CONNECT_TIMEOUT, Connection::connect(options)).await
-        {
+        let reason = match tokio::time::timeout(CONNECT_TIMEOUT, connect_when_up(options)).await {
             Ok(Ok(connection)) => {
                 return Ok(Self {
                     connection,
@@ -163,6 +165,21 @@ impl Server {
             outcome,
         })
     }
+}
+
+/// A server that is starting accepts connections a moment before it takes calls.
+async fn connect_when_up(options: ConnectionOptions) -> Result<Connection, ClientConnectError> {
+    for _ in 0..WARM_UP_RETRIES {
+        match Connection::connect(options.clone()).await {
+            Err(ClientConnectError::SystemInfoCallError(status))
+                if status.code() == Code::Unavailable =>
+            {
+                tokio::time::sleep(jittered(WARM_UP_DELAY)).await;
+            }
+            settled => return settled,
+        }
+    }
+    Connection::connect(options).await
 }
 
 /// A status without its metadata.
