@@ -1,0 +1,99 @@
+//! SIGTERM under load (W6): running work finishes within the grace period, and every permit is released.
+
+use std::iter::repeat_n;
+use std::net::TcpStream;
+
+use penstock_testkit::{Redis, Signal, eventually};
+use serde_json::json;
+
+use crate::harness::{FOREVER, Serve, Temporal, assert_says, call};
+
+/// With a lease of an hour, a permit that is gone was released and did not lapse.
+fn serve(redis: &Redis, grace: &str) -> Serve {
+    let lock = json!({ "maxLocks": 2, "leaseSeconds": 3600 });
+    Serve::new()
+        .redis(redis)
+        .lock("database", lock)
+        .args(["--grace-period", grace])
+}
+
+#[test]
+fn sigterm_under_http_load_finishes_running_calls_and_releases_every_permit() {
+    let redis = Redis::start();
+    let (mut worker, observer) = (serve(&redis, "1h").start(), serve(&redis, "1h").start());
+    let _idle = TcpStream::connect(worker.url().trim_start_matches("http://")).unwrap();
+    let running = [(); 2].map(|()| worker.call_in_background("hold", json!({ "ms": 6000 })));
+    observer.await_usage("database", 2, 0);
+    let waiting = [(); 20].map(|()| worker.call_in_background("hold", json!({})));
+    observer.await_usage("database", 2, 20);
+
+    worker.process.signal(Signal::SIGTERM);
+    for answer in waiting {
+        assert_says(
+            &answer().problem(503, "shutting_down")["detail"],
+            "did not start",
+        );
+    }
+    worker.get("/readyz").problem(503, "shutting_down");
+    worker.get("/healthz").ok();
+    worker.call("echo", json!(1)).problem(503, "shutting_down");
+    for answer in running {
+        assert!(answer().ok()["token"].is_u64());
+    }
+    assert!(worker.process.wait_for_exit().success());
+    assert_eq!(observer.usage("database"), (0, 0));
+}
+
+#[test]
+fn work_that_outlasts_the_grace_period_or_a_second_signal_is_stopped_and_its_permit_released() {
+    let redis = Redis::start();
+    let observer = serve(&redis, "1h").start();
+    for (grace, signal_again) in [("500ms", false), ("1h", true)] {
+        let mut worker = serve(&redis, grace).args(["--cancel-grace", "1h"]).start();
+        let endless = worker.call_in_background("hold", json!({ "ms": FOREVER }));
+        observer.await_usage("database", 1, 0);
+        worker.process.signal(Signal::SIGTERM);
+        if signal_again {
+            eventually("it drains", || worker.get("/readyz").status == 503);
+            worker.process.signal(Signal::SIGINT);
+        }
+        assert_eq!(endless().problem(503, "shutting_down")["retryable"], true);
+        assert!(worker.process.wait_for_exit().success());
+        assert_eq!(observer.usage("database"), (0, 0));
+    }
+}
+
+#[test]
+fn sigterm_under_temporal_load_finishes_running_activities_and_hands_back_the_rest() {
+    let (redis, temporal) = (Redis::start(), Temporal::start());
+    let observer = serve(&redis, "1h").start();
+    let mut worker = serve(&redis, "8s").temporal(&temporal).start();
+    let (long, running, waiting) = (
+        temporal.workflow(),
+        temporal.workflow(),
+        temporal.workflow(),
+    );
+    long.begin([call("count", json!({ "to": FOREVER, "ms": 100 }))]);
+    worker.await_metric("penstock_serve_calls", 1);
+    // They have one attempt, so they fail if the drain cuts them off.
+    running.begin(repeat_n(
+        json!({ "name": "hold", "args": [{ "ms": 6000 }], "attempts": 1 }),
+        2,
+    ));
+    observer.await_usage("database", 2, 0);
+    // They have no heartbeat timeout, so only being handed back gets them to another worker in time.
+    waiting.begin(repeat_n(call("hold", json!({})), 10));
+    observer.await_usage("database", 2, 10);
+
+    worker.process.signal(Signal::SIGTERM);
+    assert!(worker.process.wait_for_exit().success());
+    assert_eq!(observer.usage("database"), (0, 0));
+    assert_eq!(running.results().len(), 2);
+    let stopped = long.await_pending("it is handed back", |activity| {
+        activity["last_failure"] == "shutting_down"
+    });
+    assert!(stopped["progress"][0].as_u64() > Some(0), "{stopped}");
+
+    let _next = serve(&redis, "1h").temporal(&temporal).start();
+    assert_eq!(waiting.results().len(), 10);
+}
