@@ -138,3 +138,41 @@ async fn a_slot_that_moves_key_by_key_takes_its_holders_waiters_and_wake_ups_alo
     scene.assert_intact().await;
     scene.assert_served_in_order().await;
 }
+
+#[tokio::test]
+async fn clients_leave_a_frozen_primary_that_the_sentinels_vote_out_and_stay_away_when_it_wakes() {
+    let topology = Topology::builder().sentinel();
+    let scene = Scene::set(topology.config(), FOREVER).await;
+    let old = topology.sentinel_primary();
+    old.pause();
+    for sentinel in topology.sentinels() {
+        sentinel.run(&[
+            "SENTINEL",
+            "SET",
+            Topology::SERVICE,
+            "down-after-milliseconds",
+            "3000",
+        ]);
+    }
+    eventually("the Sentinels elect another", || {
+        topology.sentinel_primary().port() != old.port()
+    });
+    scene.assert_intact().await;
+    old.resume();
+    scene.assert_intact().await;
+}
+
+#[tokio::test]
+async fn clients_leave_a_frozen_cluster_primary_that_is_taken_over() {
+    let cluster = Topology::builder().replicas(1).cluster();
+    let scene = Scene::set(cluster.config(), FOREVER).await;
+    cluster.wait_for_replicas();
+    let frozen = cluster.slot_owner(cluster.slot_of(&database_key(&cluster)));
+    let replica = cluster
+        .replicas()
+        .into_iter()
+        .find(|replica| has_database(replica));
+    frozen.pause();
+    replica.unwrap().run(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    scene.assert_intact().await;
+}
