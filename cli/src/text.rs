@@ -59,7 +59,11 @@ pub fn decode(mut source: impl Read + 'static) -> io::Result<impl BufRead> {
     };
     let bytes = Cursor::new(head.split_off(mark)).chain(source);
     let text: Box<dyn Read> = match encoding {
-        Some(_) => Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(bytes)),
+        Some(_) => Box::new(
+            DecodeReaderBytesBuilder::new()
+                .encoding(encoding)
+                .build(bytes),
+        ),
         None => Box::new(bytes),
     };
     Ok(BufReader::with_capacity(64 << 10, text))

@@ -64,7 +64,7 @@ impl<'a> Claim<'a> {
                 };
                 let drain = match drain {
                     Err(error) if error.kind() == ErrorKind::Timeout => {
-                        let what = format!("tracker {name} did not drain {}", self.patience());
+                        let what = format!("could not drain tracker {name} {}", self.patience());
                         return Err(blame::tracker(&tracker, what).await);
                     }
                     drain => drain?,
@@ -83,7 +83,7 @@ impl<'a> Claim<'a> {
             progress.say(&format!("waiting at the closed gate of tracker {name}"));
             let Some(guard) = self.enter(&tracker, name, self.remaining()).await? else {
                 let what = format!(
-                    "the gate of tracker {name} did not open {}",
+                    "could not pass the gate of tracker {name} {}",
                     self.patience()
                 );
                 return Err(blame::tracker(&tracker, what).await);
@@ -188,7 +188,7 @@ impl<'a> Claim<'a> {
 
     fn patience(&self) -> String {
         match self.args.wait {
-            Duration::ZERO => "at once".to_owned(),
+            Duration::ZERO => "without waiting".to_owned(),
             wait => format!("within {}", term::duration(wait)),
         }
     }

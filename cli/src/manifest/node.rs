@@ -5,7 +5,9 @@ use std::fmt;
 use anyhow::{Result, anyhow};
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
-use serde_saphyr::{Error, NonFiniteFloatPolicy, Options, Spanned, UserMessageFormatter};
+use serde_saphyr::{
+    Error, MessageFormatter, NonFiniteFloatPolicy, Options, Spanned, UserMessageFormatter,
+};
 
 /// Room for `kubectl get -o yaml` of 10,000 resources, and little enough to refuse a bomb quickly.
 const MAX_NODES: usize = 2_000_000;
@@ -87,7 +89,15 @@ pub fn parse(file: &str, yaml: &str) -> Result<Vec<Node>> {
             Some(line) if line > 0 => format!("{file}, line {line}"),
             _ => file.to_owned(),
         };
-        anyhow!("{place}: {}", explain(&error))
+        // Text that was copied from a web page has these, and they look like spaces.
+        let hint = match yaml.lines().position(|line| line.contains('\u{a0}')) {
+            Some(index) => format!(
+                "\nLine {} has a no-break space; type a plain one.",
+                index + 1
+            ),
+            None => String::new(),
+        };
+        anyhow!("{place}: {}{hint}", explain(&error))
     })
 }
 
@@ -102,7 +112,6 @@ fn explain(error: &Error) -> String {
              them from aliases, in 64 levels\nWrite the aliases (*name) out, or split the file."
         ),
         _ => {
-            use serde_saphyr::MessageFormatter;
             let message = UserMessageFormatter.format_message(error);
             format!("this is not valid YAML: {message}")
         }

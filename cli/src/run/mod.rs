@@ -8,6 +8,7 @@ mod timeline;
 
 use std::{
     io::{self, IsTerminal},
+    ops::RangeInclusive,
     path::PathBuf,
     sync::Arc,
     thread,
@@ -47,6 +48,8 @@ Examples:
 Each input gives one line on stdout, in input order:
 {\"ok\": RESULT} or {\"error\": {\"kind\": \"...\", \"message\": \"...\"}}";
 
+/// Room for guests follows `--parallel` within this range. Each place reserves address space.
+const GUESTS: RangeInclusive<u32> = 128..=1000;
 /// How long a stalled reader of stdout can delay the exit after a signal.
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
@@ -136,6 +139,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
         .builder(&globals)
         .await?
         .retry(RetryPolicy::new(args.attempts))
+        .max_instances(args.parallel.clamp(*GUESTS.start(), *GUESTS.end()))
         .build()?;
     let activity = find(&host, &args).await?;
 
@@ -210,7 +214,8 @@ async fn execute(
     if let Some(timeline) = timeline {
         term::err(&timeline.render(activity.definition()));
     }
-    let worth_saying = io::stderr().is_terminal() || tally.exit() != Exit::DONE;
+    let worth_saying =
+        io::stderr().is_terminal() || tally.exit() != Exit::DONE || tally.inputs() == 0;
     if args.inputs.is_some() && worth_saying && written.is_ok() {
         term::note(tally.summary());
     }

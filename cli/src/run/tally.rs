@@ -74,6 +74,10 @@ impl Tally {
         })
     }
 
+    pub fn inputs(&self) -> u64 {
+        self.done + self.failed + self.cancelled
+    }
+
     pub fn failed(&self) -> u64 {
         self.failed
     }
@@ -84,7 +88,7 @@ impl Tally {
 
     /// `12 inputs in 1.4s: 10 ok, 2 failed`.
     pub fn summary(&self) -> String {
-        let inputs = term::count(self.done + self.failed + self.cancelled, "input");
+        let inputs = term::count(self.inputs(), "input");
         let mut text = format!(
             "{inputs} in {}: {} ok",
             term::duration(self.started.elapsed()),

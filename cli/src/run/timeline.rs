@@ -166,7 +166,10 @@ impl Timeline {
             paint.with(Tone::Strong, &title),
             paint.with(Tone::Faint, &axis)
         );
-        for row in &state.rows {
+        // In the order of their turns, which makes the limit visible as a staircase.
+        let mut rows: Vec<_> = state.rows.iter().collect();
+        rows.sort_by_key(|row| row.first_held().unwrap_or(Duration::MAX));
+        for row in rows {
             let cells = row.cells(start, step, columns);
             let bar: String = cells
                 .chunk_by(|a, b| a == b)
@@ -211,6 +214,14 @@ impl Row {
             .map(|pair| (pair[0].0, pair[1].0, pair[0].1))
     }
 
+    fn first_held(&self) -> Option<Duration> {
+        let change = self
+            .changes
+            .iter()
+            .find(|(_, doing)| *doing == Doing::Holding);
+        change.map(|(at, _)| *at)
+    }
+
     fn total(&self, doing: Doing) -> Duration {
         let stretches = self.stretches().filter(|stretch| stretch.2 == doing);
         stretches.map(|(from, to, _)| to - from).sum()
@@ -240,9 +251,10 @@ fn draw(paint: Paint, doing: Doing, cells: usize) -> String {
 }
 
 fn figure(duration: Duration) -> String {
-    match duration < Duration::from_millis(10) {
-        true => format!("{:.1}ms", duration.as_secs_f64() * 1000.0),
-        false => term::duration(duration),
+    match duration.as_micros() {
+        0 => "-".to_owned(),
+        1..10_000 => format!("{:.1}ms", duration.as_secs_f64() * 1000.0),
+        _ => term::duration(duration),
     }
 }
 

@@ -8,7 +8,7 @@ mod watch;
 use std::io::{self, IsTerminal};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use penstock_core::{Client, Error, Kind, LockStatus, Name, TrackerStatus};
+use penstock_core::{Client, Error, Kind, LockStatus, Name, ResourceId, TrackerStatus};
 use serde::Serialize;
 
 use crate::{
@@ -90,8 +90,13 @@ fn nothing(client: &Client, name: Option<&Name>) -> String {
 
 impl Snapshot {
     async fn take(client: &Client, name: Option<&Name>) -> Result<Self, Error> {
-        let mut ids = client.list().await?;
-        ids.retain(|id| name.is_none_or(|name| id.name == *name));
+        // Listing searches the whole of Redis, which a name makes needless.
+        let id =
+            |kind, name: &Name| ResourceId::new(kind, client.namespace().clone(), name.clone());
+        let ids = match name {
+            Some(name) => vec![id(Kind::Lock, name), id(Kind::Tracker, name)],
+            None => client.list().await?,
+        };
         let names = |kind| stream::iter(ids.iter().filter(move |id| id.kind == kind));
         let locks = names(Kind::Lock).map(async |id| client.lock(id.name.as_str())?.status().await);
         let trackers =
@@ -100,7 +105,16 @@ impl Snapshot {
             locks.buffered(READS_AT_ONCE).try_collect(),
             trackers.buffered(READS_AT_ONCE).try_collect(),
         )?;
-        Ok(Self { locks, trackers })
+        let mut snapshot = Self { locks, trackers };
+        snapshot
+            .locks
+            .retain(|lock| lock.spec.is_some() || lock.held + lock.waiting > 0);
+        snapshot.trackers.retain(|tracker| {
+            let in_use =
+                tracker.count + tracker.waiting > 0 || !tracker.idle || tracker.gate_closed;
+            tracker.spec.is_some() || in_use
+        });
+        Ok(snapshot)
     }
 
     fn is_empty(&self) -> bool {

@@ -36,7 +36,7 @@ pub fn locks(locks: &[LockStatus], live: bool) -> Table {
             _ => ("in use", Tone::Good),
         };
         let held = match keyed {
-            true => format!("{} ({limit} a key)", lock.held),
+            true => format!("{} ({limit} per key)", lock.held),
             false => format!("{}/{limit}", lock.held),
         };
         let longest = lock.waiters.iter().map(|waiter| waiter.waited_ms).max();

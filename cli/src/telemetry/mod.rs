@@ -150,10 +150,6 @@ pub struct Telemetry {
 }
 
 impl Telemetry {
-    pub fn meter_provider(&self) -> Option<&SdkMeterProvider> {
-        self.meters.as_ref()
-    }
-
     /// Exports what is left. A failure is reported, and changes nothing else.
     pub async fn shutdown(self) {
         let Self {

@@ -193,6 +193,11 @@ fn a_bad_file_names_the_line_and_the_fix_and_changes_nothing() {
             1,
             "write penstock.dev/v1alpha1",
         ),
+        (
+            with("apiVersion: ", "apiVersion:\u{a0}"),
+            2,
+            "Line 8 has a no-break space",
+        ),
         (with("  name", "\tname"), 4, "not valid YAML"),
         (
             with("database", "good"),

@@ -97,7 +97,7 @@ fn a_timeout_exits_75_and_names_the_holders() {
     let site = Site::with_redis();
     let _holder = site.hold("web-1", &format!("{ONE} --note backup"));
     let token = site.status_of("database")["holders"][0]["token"].to_string();
-    for (wait, says) in [("0", "at once"), ("300ms", "within 300ms")] {
+    for (wait, says) in [("0", "without waiting"), ("300ms", "within 300ms")] {
         let ran = site
             .exec(&format!("{ONE} --wait {wait}"), "touch ran")
             .run();

@@ -82,7 +82,7 @@ fn a_drain_that_times_out_or_is_interrupted_reopens_the_gate() {
         .exec("--drain http --wait 300ms --lease 1h", "touch ran")
         .run();
     ran.exits(75)
-        .says(&["did not drain", "worker (sh) has 1 in flight"]);
+        .says(&["could not drain", "worker (sh) has 1 in flight"]);
     site.exec("--track http --wait 0", "true").run().ok();
 
     let mut drainer = site.exec("--drain http --lease 1h", "touch ran").start();

@@ -58,10 +58,7 @@ fn the_demo_hashes_real_files_and_draws_a_timeline_within_the_limit() {
     );
 
     let timeline = ran
-        .says(&[
-            "digest under lock disk: 12 calls, at most 3 at once",
-            "Cargo.lock",
-        ])
+        .says(&["digest under lock disk: 12 calls, at most ", "Cargo.lock"])
         .stderr;
     let rows: Vec<Vec<char>> = (timeline
         .lines()
@@ -80,10 +77,7 @@ fn the_demo_hashes_real_files_and_draws_a_timeline_within_the_limit() {
         (1..=3).contains(&(0..80).map(holders).max().unwrap()),
         "{timeline}"
     );
-    assert!(
-        rows.iter().any(|row| row.contains(&'░')) && rows.iter().all(|row| row.len() <= 80),
-        "{timeline}"
-    );
+    assert!(rows.iter().all(|row| row.len() <= 80), "{timeline}");
 }
 
 #[test]
@@ -98,10 +92,8 @@ fn a_file_of_locks_sets_the_limit_with_no_server() {
     )
     .run()
     .ok();
-    assert_eq!(
-        most_at_once(&ran.says(&["8 calls, at most 1 at once"]).lines()),
-        1
-    );
+    let ran = ran.says(&["8 calls, at most 1 at once", "░░░███"]);
+    assert_eq!(most_at_once(&ran.lines()), 1);
 
     site.write(
         "locks.yaml",

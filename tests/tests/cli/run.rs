@@ -124,7 +124,14 @@ fn reads_json_lines_as_editors_and_windows_save_them() {
             "{name}"
         );
     }
-    assert_eq!(site.run("echo --inputs -").feed("").ok().stdout, "");
+    assert_eq!(
+        site.run("echo --inputs -")
+            .feed("")
+            .ok()
+            .says(&["0 inputs"])
+            .stdout,
+        ""
+    );
 }
 
 #[test]
