@@ -11,7 +11,7 @@ use penstock_core::{Drain, Error, Guard, Name, Permit, Token};
 use super::protocol::{Deadline, Moment};
 
 const GRACE: Duration = Duration::from_secs(10);
-/// After a revocation the permit may be another's already.
+/// A revocation waits one second for the holder, and then grants the permit to another.
 const GRACE_WHEN_TAKEN: Duration = Duration::from_millis(500);
 
 pub enum Held {

@@ -9,6 +9,7 @@ mod exec;
 mod exec_safety;
 mod exec_terminal;
 mod exec_trackers;
+mod flags;
 mod fleet;
 mod harness;
 mod jobs;
