@@ -6,8 +6,7 @@ use serde::Serialize;
 use crate::{
     exit::{Exit, Outcome},
     globals::Globals,
-    status::Format,
-    term::{self, Paint, Tone},
+    term::{self, Format, Output, Paint, Tone},
 };
 
 pub const EXAMPLES: &str = "\
@@ -20,14 +19,8 @@ and 69 when Redis cannot be reached.";
 
 #[derive(clap::Args)]
 pub struct Args {
-    #[arg(
-        short,
-        long,
-        value_name = "FORMAT",
-        default_value = "text",
-        help = "How to print it"
-    )]
-    output: Format,
+    #[command(flatten)]
+    output: Output,
 }
 
 #[derive(Serialize)]
@@ -83,7 +76,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
         }
     };
     let report = Report { findings };
-    term::out(&match args.output {
+    term::out(&match args.output.format {
         Format::Json => term::json_pretty(&report)?,
         Format::Text => report.text(),
     })?;

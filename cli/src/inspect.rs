@@ -9,8 +9,7 @@ use serde_json::json;
 use crate::{
     exit::{Exit, Outcome},
     hosting,
-    status::Format,
-    term::{self, Cell, Paint, Table, Tone},
+    term::{self, Cell, Format, Output, Paint, Table, Tone},
 };
 
 pub const EXAMPLES: &str = "\
@@ -24,20 +23,14 @@ pub struct Args {
     /// A WebAssembly component, or `builtin` for the built-in activities
     component: PathBuf,
 
-    #[arg(
-        short,
-        long,
-        value_name = "FORMAT",
-        default_value = "text",
-        help = "How to print it"
-    )]
-    output: Format,
+    #[command(flatten)]
+    output: Output,
 }
 
 pub async fn run(args: Args) -> Outcome {
     let host = Host::builder(Client::memory()).with_env()?.build()?;
     let component = hosting::load(&host, &args.component).await?;
-    term::out(&match args.output {
+    term::out(&match args.output.format {
         Format::Text => text(&component),
         Format::Json => term::json_pretty(&json!({
             "sha256": component.digest(),

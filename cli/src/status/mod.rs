@@ -14,7 +14,7 @@ use serde::Serialize;
 use crate::{
     exit::{Exit, Outcome},
     globals::Globals,
-    term::{self, Paint, Tone},
+    term::{self, Format, Output, Paint, Tone},
 };
 
 pub const EXAMPLES: &str = "\
@@ -33,24 +33,12 @@ pub struct Args {
     /// Show only the lock or tracker of this name, with more of its holders and waiters
     name: Option<Name>,
 
-    #[arg(
-        short,
-        long,
-        value_name = "FORMAT",
-        default_value = "text",
-        help = "How to print it"
-    )]
-    output: Format,
+    #[command(flatten)]
+    output: Output,
 
     /// Keep it up to date: a live view on a terminal, otherwise a report at each change
     #[arg(short, long)]
     watch: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    Text,
-    Json,
 }
 
 /// The locks and trackers of one namespace, by name.
@@ -64,13 +52,13 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let client = globals.connect("status").await?;
     let name = args.name.as_ref();
     if args.watch {
-        return match args.output {
+        return match args.output.format {
             Format::Text if io::stdout().is_terminal() => watch::live(&client, name).await,
             format => watch::changes(&client, name, format).await,
         };
     }
     let snapshot = Snapshot::take(&client, name).await?;
-    match args.output {
+    match args.output.format {
         Format::Json => term::out(&term::json_pretty(&snapshot)?)?,
         Format::Text if snapshot.is_empty() => term::note(nothing(&client, name)),
         Format::Text => term::out(&snapshot.text(name))?,

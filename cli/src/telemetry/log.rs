@@ -22,13 +22,7 @@ use tracing::{
 };
 use tracing_subscriber::{Layer, layer::Context, registry::LookupSpan};
 
-use crate::term::{self, Paint, Tone};
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    Text,
-    Json,
-}
+use crate::term::{self, Format, Paint, Tone};
 
 /// Writes each record as one line.
 pub struct Stderr(pub Format);

@@ -21,8 +21,7 @@ use tokio::{task::spawn_blocking, time::timeout};
 use tracing::Level;
 use tracing_subscriber::{EnvFilter, Layer, filter::Targets, prelude::*};
 
-use self::log::Format;
-use crate::term;
+use crate::term::{self, Format};
 
 const FILTER_VARIABLE: &str = "PENSTOCK_LOG";
 /// The most that an absent collector can delay the exit.

@@ -19,6 +19,20 @@ pub use self::{
     table::{Cell, Table},
 };
 
+/// The flag of a command that reports to people and to programs.
+#[derive(clap::Args)]
+pub struct Output {
+    /// How to print it
+    #[arg(short = 'o', long = "output", default_value = "text")]
+    pub format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
 /// What a piece of text means, which decides its colour.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tone {

@@ -19,13 +19,18 @@ fn stubborn_family(site: &Site, flags: &str) -> (Running, [Pid; 4]) {
     let script = "sh stubborn child & (sh stubborn orphan &); (setsid sh stubborn daemon &); \
                   echo $PPID > warden.pid; exec sh stubborn command";
     let running = site.exec(flags, script).start();
-    (running, FAMILY.map(|name| site.started(name)))
+    let family = FAMILY.map(|name| site.started(name));
+    successor(site, "--lock unrelated")
+        .finish()
+        .exits(1)
+        .prints(&FAMILY);
+    (running, family)
 }
 
 /// Queues a command that fails if any of the family is alive when it is let in.
 fn successor(site: &Site, flags: &str) -> Running {
     let alive = "for f in command child orphan daemon; do \
-                 grep -qs '^State:.[^Z]' /proc/$(cat $f.pid)/status && echo $f && exit 1; done; exit 0";
+                 grep -qs '^State:.[^Z]' /proc/$(cat $f.pid)/status && echo $f && code=1; done; exit ${code:-0}";
     site.exec(flags, alive).start()
 }
 

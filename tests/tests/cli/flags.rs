@@ -30,7 +30,7 @@ fn attempts_bound_the_retries() {
 #[test]
 fn memory_and_timeout_stop_a_guest() {
     let site = Site::alone();
-    let allocate = r#"steps --input [{"allocate":33554432}]"#;
+    let allocate = r#"steps --input [{"allocate":32}]"#;
     probe(&site, allocate).run().ok();
     let ran = probe(&site, &format!("{allocate} --memory 16MiB"))
         .run()
