@@ -16,3 +16,11 @@ mod ownership;
 mod production_redis;
 mod schema;
 mod trackers;
+mod worker;
+
+#[expect(dead_code, reason = "the tests of `penstock serve` use the rest")]
+#[path = "../serve/harness/registry.rs"]
+mod registry;
+
+// `registry` expects this of its parent.
+use harness::http_client;

@@ -75,6 +75,12 @@ pub fn kube_tool(name: &str) -> Command {
     command
 }
 
+pub fn http_client() -> reqwest::blocking::ClientBuilder {
+    #[expect(deprecated, reason = "ring is the one provider in the build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::blocking::Client::builder().no_proxy()
+}
+
 pub fn documents(yaml: &str) -> Vec<Value> {
     serde_saphyr::from_multiple(yaml).unwrap()
 }

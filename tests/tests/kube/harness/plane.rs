@@ -12,7 +12,7 @@ use reqwest::{Certificate, StatusCode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{kube_tool, run, text};
+use super::{http_client, kube_tool, run, text};
 
 /// Stops on drop, and when this process ends in any way: the script watches its stdin.
 pub struct Plane {
@@ -46,12 +46,9 @@ impl Plane {
             "the control plane did not start; its stderr is above"
         );
 
-        #[expect(deprecated, reason = "ring is the one provider in the build")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
         let roots =
             Certificate::from_pem_bundle(&fs::read(dir.join("apiserver.crt")).unwrap()).unwrap();
-        let http = Client::builder()
-            .no_proxy()
+        let http = http_client()
             .tls_certs_only(roots)
             .timeout(PATIENCE)
             .build()

@@ -13,7 +13,7 @@ use penstock_testkit::{PATIENCE, Process, Signal, binary, cache_dir, eventually,
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Release, items, run, text};
+use super::{Release, http_client, items, run, text};
 
 pub struct Pod {
     pub process: Process,
@@ -111,10 +111,7 @@ impl Pod {
         port: &str,
         path: &str,
     ) -> reqwest::blocking::RequestBuilder {
-        let client = reqwest::blocking::Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .timeout(PATIENCE);
+        let client = http_client().tls_certs_only([]).timeout(PATIENCE);
         client.build().unwrap().request(
             method,
             format!("http://127.0.0.1:{}{path}", self.port(port)),
