@@ -1,11 +1,12 @@
 //! The OTLP exporters. They read most `OTEL_*` variables themselves; this decides which exist.
 
-use std::env;
+use std::{env, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use opentelemetry::KeyValue;
 use opentelemetry_otlp::{
-    LogExporter, MetricExporter, Protocol, SpanExporter, WithExportConfig, WithTonicConfig,
+    LogExporter, MetricExporter, OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Protocol, SpanExporter,
+    WithExportConfig, WithHttpConfig, WithTonicConfig,
 };
 use opentelemetry_sdk::Resource;
 use tonic::transport::ClientTlsConfig;
@@ -21,6 +22,10 @@ macro_rules! exporter {
                 Some(Protocol::Grpc) => {
                     let tls = ClientTlsConfig::new().with_native_roots();
                     builder.with_tonic().with_tls_config(tls).build()
+                }
+                Some(protocol) if is_plain_text($signal) => {
+                    let builder = builder.with_http().with_protocol(protocol);
+                    builder.with_http_client(plain_client($signal)?).build()
                 }
                 Some(protocol) => builder.with_http().with_protocol(protocol).build(),
             };
@@ -80,6 +85,15 @@ fn is_plain_text(signal: &str) -> bool {
         Some((scheme, _)) => scheme != "https",
         None => insecure,
     })
+}
+
+fn plain_client(signal: &str) -> Result<reqwest::blocking::Client> {
+    let millis = setting(signal, "TIMEOUT").and_then(|millis| millis.parse().ok());
+    let timeout = millis.map_or(OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Duration::from_millis);
+    let builder = reqwest::blocking::Client::builder()
+        .tls_certs_only([])
+        .timeout(timeout);
+    Ok(tokio::task::block_in_place(|| builder.build())?)
 }
 
 fn setting(signal: &str, name: &str) -> Option<String> {

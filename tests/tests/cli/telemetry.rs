@@ -111,6 +111,23 @@ fn spans_metrics_and_logs_reach_a_collector_over_http_and_grpc() {
 }
 
 #[test]
+fn a_machine_without_ca_certificates_reaches_a_plain_collector() {
+    let site = Site::alone();
+    for (collector, protocol) in [
+        (Collector::http(), "http/protobuf"),
+        (Collector::grpc(), "grpc"),
+    ] {
+        let mut run = site.run("hold");
+        run.env("SSL_CERT_FILE", "/dev/null")
+            .env("SSL_CERT_DIR", "absent");
+        run.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url)
+            .env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol);
+        run.run().ok();
+        assert!(!spans(&collector.take()).is_empty(), "{protocol}");
+    }
+}
+
+#[test]
 fn the_standard_switches_turn_export_off() {
     let (site, collector) = (Site::alone(), Collector::http());
     let run = |name: &str, value: &str| {
