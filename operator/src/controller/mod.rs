@@ -22,7 +22,7 @@ use self::queue::Queue;
 use self::watching::Scope;
 use crate::election::LEAST_TERM_LEFT;
 use crate::events::Events;
-use crate::key::Key;
+use crate::key::{Key, Kind};
 use crate::link::{Health, Link};
 use crate::metrics::Metrics;
 use crate::object::{Object, Revision};
@@ -207,8 +207,12 @@ impl Controller {
     /// Compares everything with Redis, in both directions.
     fn resync(&mut self) {
         let now = Instant::now();
-        for key in self.entries.keys().chain(self.deleted.keys()) {
-            self.syncs.push(key, now);
+        // Thousands of statuses take a while to write, and a stale Idle does the most harm.
+        for kind in [Kind::Tracker, Kind::Lock] {
+            let keys = self.entries.keys().chain(self.deleted.keys());
+            for key in keys.filter(|key| key.kind == kind) {
+                self.syncs.push(key, now);
+            }
         }
         self.sweeps.push(&(), now);
     }
