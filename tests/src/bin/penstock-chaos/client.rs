@@ -235,8 +235,12 @@ impl Worker {
         };
         let queued = Arc::new(OnceLock::new());
         let noting = Arc::clone(&queued);
-        let acquire = lock.acquire().timeout(self.timeout(rng));
-        let permit = acquire.on_queue(move |_| _ = noting.set(now())).await?;
+        let mut acquire = lock.acquire().timeout(self.timeout(rng));
+        // The order can be checked only for a waiter that asks for its place, but most callers never do.
+        if name != LockName::Roomy && rng.u8(..4) != 0 {
+            acquire = acquire.on_queue(move |_| _ = noting.set(now()));
+        }
+        let permit = acquire.await?;
         let token = if self.is(Broken::OwnTokens) {
             self.holds.get()
         } else {

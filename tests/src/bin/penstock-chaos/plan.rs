@@ -16,6 +16,8 @@ pub enum LockName {
     Mutex,
     Weighted,
     Keyed,
+    /// Has room about as often as not, so that grants with and without a queue alternate.
+    Roomy,
     /// Declared again and again, with another limit each time.
     Resized,
     /// Declared with `minReplicas: 1`. Used only where there are replicas.
@@ -24,7 +26,13 @@ pub enum LockName {
 
 impl LockName {
     pub fn all(with_replicas: bool) -> impl Iterator<Item = Self> + Clone {
-        let always = [Self::Mutex, Self::Weighted, Self::Keyed, Self::Resized];
+        let always = [
+            Self::Mutex,
+            Self::Weighted,
+            Self::Keyed,
+            Self::Roomy,
+            Self::Resized,
+        ];
         always
             .into_iter()
             .chain(with_replicas.then_some(Self::Replicated))
@@ -35,6 +43,7 @@ impl LockName {
         match self {
             Self::Mutex => 1,
             Self::Weighted => 5,
+            Self::Roomy => 8,
             Self::Keyed | Self::Replicated => 2,
             Self::Resized => *RESIZES.start(),
         }
@@ -43,7 +52,7 @@ impl LockName {
     pub fn heaviest(self) -> u32 {
         match self {
             Self::Weighted => 3,
-            Self::Resized => 2,
+            Self::Roomy | Self::Resized => 2,
             Self::Mutex | Self::Keyed | Self::Replicated => 1,
         }
     }
@@ -57,7 +66,7 @@ impl LockName {
         match self {
             Self::Keyed => 16,
             Self::Weighted | Self::Resized => 3,
-            Self::Mutex | Self::Replicated => 2,
+            Self::Mutex | Self::Roomy | Self::Replicated => 2,
         }
     }
 }
