@@ -31,7 +31,8 @@ impl Backoff {
     }
 }
 
-/// Repeats an idempotent attempt until it works, cannot work, or `patience` is used up.
+/// Repeats an idempotent attempt until it works, cannot work, or `patience` is used up. There is always a
+/// second attempt, since the first may have paid for loading the system's certificates.
 pub(super) async fn persist<T, F>(
     config: &RedisConfig,
     patience: Duration,
@@ -41,10 +42,14 @@ where
     F: Future<Output = Result<T, Fault>>,
 {
     let (started, mut backoff) = (Instant::now(), Backoff::default());
+    let mut first = true;
     loop {
         let result = tokio::time::timeout(ATTEMPT, attempt()).await;
         match result.unwrap_or_else(|_| Err(Fault::unreachable(config, "timed out"))) {
-            Err(fault) if fault.remedy != Remedy::None && started.elapsed() < patience => {
+            Err(fault)
+                if fault.remedy != Remedy::None
+                    && (std::mem::take(&mut first) || started.elapsed() < patience) =>
+            {
                 backoff.pause().await
             }
             result => return result,
