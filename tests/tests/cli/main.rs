@@ -18,4 +18,5 @@ mod run;
 mod status;
 mod telemetry;
 mod terminal;
+mod topologies;
 mod usage;

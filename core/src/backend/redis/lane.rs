@@ -374,7 +374,7 @@ impl Lane {
             node.send(cmd("SSUBSCRIBE").arg(self.partition.channel(name)))
                 .await
         };
-        futures::future::try_join_all(channels.iter().map(|name| subscribe(name)))
+        futures::future::try_join_all(channels.iter().map(subscribe))
             .await
             .map(drop)
     }
