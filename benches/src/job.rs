@@ -57,12 +57,10 @@ pub struct Report {
 
 impl Report {
     pub fn sum(reports: impl IntoIterator<Item = Self>) -> Self {
-        reports
-            .into_iter()
-            .fold(Self::default(), |mut total, mut report| {
-                total.cycles += report.cycles;
-                total.turns.append(&mut report.turns);
-                total
-            })
+        reports.into_iter().fold(Self::default(), |mut total, mut report| {
+            total.cycles += report.cycles;
+            total.turns.append(&mut report.turns);
+            total
+        })
     }
 }

@@ -53,21 +53,15 @@ struct Args {
 fn main() -> Result<()> {
     let args = Args::parse();
     if let Some(job) = args.job {
-        println!(
-            "{}",
-            serde_json::to_string(&worker::run(serde_json::from_str(&job)?)?)?
-        );
+        println!("{}", serde_json::to_string(&worker::run(serde_json::from_str(&job)?)?)?);
         return Ok(());
     }
     let rig = Rig::new(args.rounds, args.redsync);
-    println!(
-        "Medians of {} interleaved rounds, then the lowest and highest.\n",
-        rig.rounds
-    );
+    println!("Medians of {} interleaved rounds, then the lowest and highest.\n", rig.rounds);
     let mut rows = Vec::new();
-    for (_, group) in GROUPS.iter().filter(|(name, _)| {
-        args.groups.is_empty() || args.groups.iter().any(|chosen| chosen == name)
-    }) {
+    for (_, group) in
+        GROUPS.iter().filter(|(name, _)| args.groups.is_empty() || args.groups.iter().any(|chosen| chosen == name))
+    {
         rows.extend(group(&rig)?.into_iter().inspect(|row| println!("{row}")));
     }
     if let Some(path) = args.json {

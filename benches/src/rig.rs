@@ -24,12 +24,7 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(rounds: usize, redsync: PathBuf) -> Self {
-        Self {
-            redis: Redis::start(),
-            rounds,
-            redsync,
-            jobs: Cell::new(0),
-        }
+        Self { redis: Redis::start(), rounds, redsync, jobs: Cell::new(0) }
     }
 
     /// One task on a fresh name, starting shortly.
@@ -52,16 +47,9 @@ impl Rig {
     /// Runs each job in a process of its own, all at once.
     pub fn run(&self, jobs: &[Job]) -> Result<Vec<Report>> {
         let start = |job: &Job| {
-            let program = if job.subject == Subject::Redsync {
-                self.redsync.clone()
-            } else {
-                std::env::current_exe()?
-            };
-            let child = Command::new(&program)
-                .arg("--job")
-                .arg(serde_json::to_string(job)?)
-                .stdout(Stdio::piped())
-                .spawn();
+            let program = if job.subject == Subject::Redsync { self.redsync.clone() } else { std::env::current_exe()? };
+            let child =
+                Command::new(&program).arg("--job").arg(serde_json::to_string(job)?).stdout(Stdio::piped()).spawn();
             child.with_context(|| format!("cannot start {}", program.display()))
         };
         let children = jobs.iter().map(start).collect::<Result<Vec<_>>>()?;
@@ -80,11 +68,7 @@ impl Rig {
     }
 
     /// Takes each measurement once in every round, so that a machine's moods fall on all alike.
-    pub fn interleave<C, T>(
-        &self,
-        cases: &[C],
-        measure: impl Fn(&C) -> Result<T>,
-    ) -> Result<Vec<Vec<T>>> {
+    pub fn interleave<C, T>(&self, cases: &[C], measure: impl Fn(&C) -> Result<T>) -> Result<Vec<Vec<T>>> {
         let mut samples: Vec<Vec<T>> = cases.iter().map(|_| Vec::new()).collect();
         for _ in 0..self.rounds {
             for (case, samples) in cases.iter().zip(&mut samples) {

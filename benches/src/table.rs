@@ -24,12 +24,7 @@ pub struct Figure {
 impl Figure {
     pub fn new(label: impl Into<String>, samples: impl IntoIterator<Item = f64> + Clone) -> Self {
         let at = |fraction| quantile(samples.clone(), fraction);
-        Self {
-            label: label.into(),
-            median: at(0.5),
-            min: at(0.0),
-            max: at(1.0),
-        }
+        Self { label: label.into(), median: at(0.5), min: at(0.0), max: at(1.0) }
     }
 }
 
@@ -52,12 +47,7 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn new(
-        work: &'static str,
-        unit: &'static str,
-        target: Target,
-        figures: Vec<Figure>,
-    ) -> Self {
+    pub fn new(work: &'static str, unit: &'static str, target: Target, figures: Vec<Figure>) -> Self {
         let ratio = match figures.as_slice() {
             [ours, reference, ..] => ours.median / reference.median,
             _ => f64::NAN,
@@ -66,42 +56,21 @@ impl Row {
             Target::AtMost(bound) => ratio <= bound,
             Target::AtLeast(bound) => ratio >= bound,
         };
-        Self {
-            work,
-            unit,
-            figures,
-            ratio,
-            target,
-            met,
-        }
+        Self { work, unit, figures, ratio, target, met }
     }
 }
 
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{} ({})", self.work, self.unit)?;
-        for Figure {
-            label,
-            median,
-            min,
-            max,
-        } in &self.figures
-        {
+        for Figure { label, median, min, max } in &self.figures {
             let digits = if *median < 1000.0 { 1 } else { 0 };
-            writeln!(
-                f,
-                "  {label:<44}{median:>12.digits$}   {min:.digits$} to {max:.digits$}"
-            )?;
+            writeln!(f, "  {label:<44}{median:>12.digits$}   {min:.digits$} to {max:.digits$}")?;
         }
         let (words, bound) = match self.target {
             Target::AtMost(bound) => ("at most", bound),
             Target::AtLeast(bound) => ("at least", bound),
         };
-        writeln!(
-            f,
-            "  ratio {:.2}, target {words} {bound}: {}",
-            self.ratio,
-            if self.met { "met" } else { "MISSED" }
-        )
+        writeln!(f, "  ratio {:.2}, target {words} {bound}: {}", self.ratio, if self.met { "met" } else { "MISSED" })
     }
 }

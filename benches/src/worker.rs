@@ -19,11 +19,7 @@ const TRACKER_STRIDE: u64 = 256;
 pub async fn run(job: Job) -> Result<Report> {
     let tasks = 0..job.tasks;
     let name = |task| {
-        if job.own_lock {
-            format!("{}-{task}", job.name)
-        } else {
-            job.name.clone()
-        }
+        if job.own_lock { format!("{}-{task}", job.name) } else { job.name.clone() }
     };
     let mut spawned = Vec::new();
     let mut background = None;
@@ -31,9 +27,7 @@ pub async fn run(job: Job) -> Result<Report> {
         Subject::Penstock => {
             let client = Client::connect(&job.url).await?;
             for task in tasks {
-                let lock = client
-                    .lock(name(task))?
-                    .max_locks(MaxLocks::new(job.limit)?);
+                let lock = client.lock(name(task))?.max_locks(MaxLocks::new(job.limit)?);
                 spawned.push(tokio::spawn(penstock(Pace::new(&job), lock)));
             }
         }
@@ -43,33 +37,22 @@ pub async fn run(job: Job) -> Result<Report> {
                 // It pauses for a random time below this.
                 manager.set_retry(u32::MAX, Duration::from_millis(job.poll_ms));
             }
-            spawned
-                .extend(tasks.map(|task| {
-                    tokio::spawn(rslock(Pace::new(&job), manager.clone(), name(task)))
-                }));
+            spawned.extend(tasks.map(|task| tokio::spawn(rslock(Pace::new(&job), manager.clone(), name(task)))));
         }
         Subject::Ping | Subject::Counter => {
             let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
-            let server = redis::IntoConnectionInfo::into_connection_info(job.url.as_str())?
-                .set_tcp_settings(tcp);
-            let connection = redis::Client::open(server)?
-                .get_multiplexed_async_connection()
-                .await?;
+            let server = redis::IntoConnectionInfo::into_connection_info(job.url.as_str())?.set_tcp_settings(tcp);
+            let connection = redis::Client::open(server)?.get_multiplexed_async_connection().await?;
             let commands = match job.subject {
                 Subject::Ping => vec![cmd("PING")],
-                _ => ["INCR", "DECR"]
-                    .map(|name| cmd(name).arg(&job.name).clone())
-                    .into(),
+                _ => ["INCR", "DECR"].map(|name| cmd(name).arg(&job.name).clone()).into(),
             };
-            spawned.extend(tasks.map(|_| {
-                tokio::spawn(plain(Pace::new(&job), connection.clone(), commands.clone()))
-            }));
+            spawned.extend(tasks.map(|_| tokio::spawn(plain(Pace::new(&job), connection.clone(), commands.clone()))));
         }
         Subject::Tracker => {
             let tracker = Client::connect(&job.url).await?.tracker(&job.name)?;
             background = Some(tracker.increment().await?);
-            spawned
-                .extend(tasks.map(|_| tokio::spawn(overlapping(Pace::new(&job), tracker.clone()))));
+            spawned.extend(tasks.map(|_| tokio::spawn(overlapping(Pace::new(&job), tracker.clone()))));
         }
         Subject::Decrementer | Subject::IdleWaiter => {
             let tracker = Client::connect(&job.url).await?.tracker(&job.name)?;
@@ -80,10 +63,7 @@ pub async fn run(job: Job) -> Result<Report> {
         }
         Subject::Redsync => bail!("go-redsync has a worker of its own"),
     }
-    let reports = try_join_all(spawned)
-        .await?
-        .into_iter()
-        .collect::<Result<Vec<_>>>()?;
+    let reports = try_join_all(spawned).await?.into_iter().collect::<Result<Vec<_>>>()?;
     drop(background);
     Ok(Report::sum(reports))
 }
@@ -139,11 +119,7 @@ async fn penstock(mut pace: Pace, lock: penstock_core::Lock) -> Result<Report> {
 
 async fn rslock(mut pace: Pace, manager: rslock::LockManager, name: String) -> Result<Report> {
     while pace.next().await {
-        let lock = tokio::time::timeout(
-            LONGEST_WAIT,
-            manager.acquire_no_guard(name.as_str(), PEER_TTL),
-        )
-        .await??;
+        let lock = tokio::time::timeout(LONGEST_WAIT, manager.acquire_no_guard(name.as_str(), PEER_TTL)).await??;
         pace.hold().await;
         manager.unlock(&lock).await;
     }
@@ -157,10 +133,7 @@ async fn plain(
 ) -> Result<Report> {
     while pace.next().await {
         for command in &commands {
-            connection
-                .send_packed_command(command)
-                .await?
-                .extract_error()?;
+            connection.send_packed_command(command).await?.extract_error()?;
         }
         pace.hold().await;
     }
@@ -175,14 +148,8 @@ async fn overlapping(mut pace: Pace, tracker: penstock_core::Tracker) -> Result<
         }
         tokio::task::yield_now().await;
     }
-    ensure!(
-        guard.is_some_and(|guard| guard.is_valid()),
-        "the tracker's lease was lost"
-    );
-    Ok(Report {
-        cycles: pace.report.cycles * TRACKER_STRIDE,
-        ..pace.report
-    })
+    ensure!(guard.is_some_and(|guard| guard.is_valid()), "the tracker's lease was lost");
+    Ok(Report { cycles: pace.report.cycles * TRACKER_STRIDE, ..pace.report })
 }
 
 async fn decrementer(mut pace: Pace, tracker: penstock_core::Tracker) -> Result<Report> {
@@ -198,15 +165,11 @@ async fn decrementer(mut pace: Pace, tracker: penstock_core::Tracker) -> Result<
 async fn idle_waiter(mut pace: Pace, tracker: penstock_core::Tracker) -> Result<Report> {
     let mut changes = tracker.changes();
     while pace.next().await {
-        let Ok(change) = tokio::time::timeout(Duration::from_millis(200), changes.next()).await
-        else {
+        let Ok(change) = tokio::time::timeout(Duration::from_millis(200), changes.next()).await else {
             continue;
         };
         if change.transpose()? == Some(TrackerState::Busy)
-            && tracker
-                .wait_if_blocked(Duration::from_secs(1))
-                .await
-                .is_ok()
+            && tracker.wait_if_blocked(Duration::from_secs(1)).await.is_ok()
         {
             pace.report.turns.push([pace.asked, now(), 0]);
         }

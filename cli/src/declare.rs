@@ -31,13 +31,7 @@ Examples:
 #[derive(clap::Args)]
 pub struct Files {
     /// A YAML file of Locks and Trackers, a folder of them, or - for stdin (repeatable)
-    #[arg(
-        short = 'f',
-        long = "file",
-        alias = "filename",
-        value_name = "FILE",
-        required = true
-    )]
+    #[arg(short = 'f', long = "file", alias = "filename", value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 }
 
@@ -56,10 +50,7 @@ pub async fn apply(globals: Globals, files: Files) -> Outcome {
     let mut exit = Exit::DONE;
     for resource in resources {
         let scoped = client.in_namespace(resource.namespace.clone());
-        let verb = match scoped
-            .declare(&resource.name, resource.spec.clone(), None)
-            .await
-        {
+        let verb = match scoped.declare(&resource.name, resource.spec.clone(), None).await {
             Ok(Applied::Created) => "created",
             Ok(Applied::Configured) => "configured",
             Ok(_) => "unchanged",
@@ -80,22 +71,12 @@ pub async fn delete(globals: Globals, args: DeleteArgs) -> Outcome {
     let mut exit = Exit::DONE;
     for resource in resources {
         let scoped = client.in_namespace(resource.namespace.clone());
-        let whose = if args.force {
-            Undeclare::Any
-        } else {
-            Undeclare::Unowned
-        };
-        let verb = match scoped
-            .undeclare(resource.spec.kind(), &resource.name, whose)
-            .await
-        {
+        let whose = if args.force { Undeclare::Any } else { Undeclare::Unowned };
+        let verb = match scoped.undeclare(resource.spec.kind(), &resource.name, whose).await {
             Ok(true) => "deleted",
             Ok(false) => "was not declared",
             Err(error) if error.kind() == ErrorKind::Conflict => {
-                term::error(format_args!(
-                    "{}: {error}\nIf that cluster is gone, pass --force.",
-                    resource.place
-                ));
+                term::error(format_args!("{}: {error}\nIf that cluster is gone, pass --force.", resource.place));
                 exit = Exit::USAGE;
                 continue;
             }

@@ -54,16 +54,11 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
                 message: finding.message,
                 fix: finding.fix,
             };
-            (
-                client.diagnose().await.into_iter().map(row).collect(),
-                Exit::FAILED,
-            )
+            (client.diagnose().await.into_iter().map(row).collect(), Exit::FAILED)
         }
         Err(error) => {
             let fix = match error.is_transient() {
-                true => {
-                    "Check that Redis runs, and that --redis or PENSTOCK_REDIS_URL has its address."
-                }
+                true => "Check that Redis runs, and that --redis or PENSTOCK_REDIS_URL has its address.",
                 false => "Check the server's version, the user and password, and the TLS files.",
             };
             let row = Row {
@@ -80,29 +75,17 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
         Format::Json => term::json_pretty(&report)?,
         Format::Text => report.text(),
     })?;
-    Ok(if report.count(PROBLEM) > 0 {
-        failure
-    } else {
-        Exit::DONE
-    })
+    Ok(if report.count(PROBLEM) > 0 { failure } else { Exit::DONE })
 }
 
 impl Report {
     fn count(&self, severity: &str) -> u64 {
-        self.findings
-            .iter()
-            .filter(|row| row.severity == severity)
-            .count() as u64
+        self.findings.iter().filter(|row| row.severity == severity).count() as u64
     }
 
     fn text(&self) -> String {
         let paint = Paint::stdout();
-        let width = self
-            .findings
-            .iter()
-            .map(|row| row.check.len())
-            .max()
-            .unwrap_or(0);
+        let width = self.findings.iter().map(|row| row.check.len()).max().unwrap_or(0);
         let mut text = String::new();
         for row in &self.findings {
             let tone = match row.severity {
@@ -111,20 +94,13 @@ impl Report {
                 _ => Tone::Bad,
             };
             let severity = paint.with(tone, &format!("{:7}", row.severity));
-            text += &format!(
-                "{severity}  {:width$}  {}\n",
-                row.check,
-                printable(&row.message)
-            );
+            text += &format!("{severity}  {:width$}  {}\n", row.check, printable(&row.message));
             if let Some(fix) = &row.fix {
                 let label = paint.with(Tone::Strong, "fix:");
                 text += &format!("{:7}  {:width$}  {label} {}\n", "", "", printable(fix));
             }
         }
         let problems = term::count(self.count(PROBLEM), "problem");
-        text + &format!(
-            "\n{problems}, {}\n",
-            term::count(self.count(WARNING), "warning")
-        )
+        text + &format!("\n{problems}, {}\n", term::count(self.count(WARNING), "warning"))
     }
 }

@@ -55,10 +55,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
             // The stream carries on where it was once Redis is back.
             Err(error) if error.is_transient() => {
                 if lost_at.is_none() {
-                    term::warn(format_args!(
-                        "{error}; trying again for {}",
-                        term::duration(OUTAGE)
-                    ));
+                    term::warn(format_args!("{error}; trying again for {}", term::duration(OUTAGE)));
                 }
                 if lost_at.get_or_insert_with(Instant::now).elapsed() < OUTAGE {
                     continue;

@@ -29,10 +29,7 @@ impl Exit {
 
     /// An error that ends the process with this code.
     pub fn because(self, message: impl fmt::Display) -> anyhow::Error {
-        anyhow::Error::new(Failure {
-            exit: self,
-            message: message.to_string(),
-        })
+        anyhow::Error::new(Failure { exit: self, message: message.to_string() })
     }
 
     /// The code for a call that failed so.
@@ -54,9 +51,7 @@ impl Exit {
             if let Some(error) = cause.downcast_ref::<penstock_host::Error>() {
                 return Some(Self::of_call(error));
             }
-            if let Some(StoreError::Unavailable { .. } | StoreError::Denied { .. }) =
-                cause.downcast_ref()
-            {
+            if let Some(StoreError::Unavailable { .. } | StoreError::Denied { .. }) = cause.downcast_ref() {
                 return Some(Self::UNAVAILABLE);
             }
             let error = cause.downcast_ref::<penstock_core::Error>()?;

@@ -66,9 +66,7 @@ impl Globals {
         match self.redis()? {
             Some(config) => Ok(builder.connect(config).await?),
             None => {
-                term::note(
-                    "no Redis is set, so limits hold within this process only (see --redis)",
-                );
+                term::note("no Redis is set, so limits hold within this process only (see --redis)");
                 Ok(builder.memory())
             }
         }

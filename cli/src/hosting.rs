@@ -77,17 +77,8 @@ impl HostArgs {
         let mut builder = Host::builder(client).with_env()?.state_store(store);
         builder = builder.allow_credentials(self.allow_credentials);
         let read_only = self.read_only_dirs.iter().cloned().map(DirGrant::read_only);
-        builder = self
-            .dirs
-            .iter()
-            .cloned()
-            .chain(read_only)
-            .fold(builder, HostBuilder::dir);
-        builder = self
-            .hosts
-            .iter()
-            .cloned()
-            .fold(builder, HostBuilder::allow_host);
+        builder = self.dirs.iter().cloned().chain(read_only).fold(builder, HostBuilder::dir);
+        builder = self.hosts.iter().cloned().fold(builder, HostBuilder::allow_host);
         for (name, value) in variables {
             builder = builder.env(name, value);
         }
@@ -110,21 +101,13 @@ async fn declare(client: &Client, resource: Resource) -> Result<()> {
         ));
     }
     let client = client.in_namespace(resource.namespace.clone());
-    match client
-        .declare(&resource.name, resource.spec.clone(), None)
-        .await
-    {
+    match client.declare(&resource.name, resource.spec.clone(), None).await {
         // The cluster's limit holds, so the work can go ahead.
         Err(error) if error.kind() == ErrorKind::Conflict => {
-            term::warn(format_args!(
-                "{}: not applied, because {error}",
-                resource.place
-            ));
+            term::warn(format_args!("{}: not applied, because {error}", resource.place));
             Ok(())
         }
-        declared => declared
-            .map(drop)
-            .with_context(|| format!("cannot declare {resource}")),
+        declared => declared.map(drop).with_context(|| format!("cannot declare {resource}")),
     }
 }
 
@@ -136,10 +119,7 @@ pub async fn load(host: &Host, path: &Path) -> Result<Component> {
     let progress = Progress::spinner();
     let announce = async {
         tokio::time::sleep(std::time::Duration::from_millis(300)).await;
-        progress.say(&format!(
-            "compiling {}, which is cached for next time",
-            text::label(path)
-        ));
+        progress.say(&format!("compiling {}, which is cached for next time", text::label(path)));
         std::future::pending().await
     };
     tokio::select! {
@@ -155,9 +135,7 @@ fn variable(text: &str) -> Result<(String, String)> {
         Some((name, value)) => Ok((name.to_owned(), value.to_owned())),
         None => match env::var(text) {
             Ok(value) => Ok((text.to_owned(), value)),
-            Err(_) => bail!(
-                "--env {text}: there is no such variable; set it, or write --env {text}=VALUE"
-            ),
+            Err(_) => bail!("--env {text}: there is no such variable; set it, or write --env {text}=VALUE"),
         },
     }
 }
@@ -170,11 +148,7 @@ fn size(text: &str) -> Result<usize> {
         "g" | "gb" | "gi" | "gib" => Some(30),
         _ => None,
     };
-    let bytes = digits
-        .parse::<u64>()
-        .ok()
-        .zip(shift)
-        .and_then(|(number, shift)| number.checked_mul(1 << shift));
+    let bytes = digits.parse::<u64>().ok().zip(shift).and_then(|(number, shift)| number.checked_mul(1 << shift));
     let bytes = bytes.filter(|bytes| (1 << 20..=4 << 30).contains(bytes));
     let bytes = bytes.and_then(|bytes| usize::try_from(bytes).ok());
     bytes.ok_or_else(|| anyhow!("write a size from 1MiB to 4GiB, such as 512MiB"))

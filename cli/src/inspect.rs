@@ -58,19 +58,11 @@ fn text(component: &Component) -> String {
         table("CHECK", component.checks()).render(paint, width),
     ];
     let imports = component.imports();
-    let grants = [
-        ("wasi:filesystem/", "files (--dir)"),
-        ("wasi:http/outgoing-handler", "HTTP (--allow-host)"),
-    ];
-    let used = grants
-        .iter()
-        .filter(|(prefix, _)| imports.iter().any(|name| name.starts_with(prefix)));
+    let grants = [("wasi:filesystem/", "files (--dir)"), ("wasi:http/outgoing-handler", "HTTP (--allow-host)")];
+    let used = grants.iter().filter(|(prefix, _)| imports.iter().any(|name| name.starts_with(prefix)));
     let used: Vec<_> = used.map(|(_, grant)| *grant).collect();
     if !used.is_empty() {
-        sections.push(format!(
-            "Where granted, it can use {}.\n",
-            used.join(" and ")
-        ));
+        sections.push(format!("Where granted, it can use {}.\n", used.join(" and ")));
     }
     sections.retain(|section| !section.is_empty());
     sections.join("\n")
@@ -80,21 +72,12 @@ fn table(noun: &str, activities: &[Activity]) -> Table {
     let mut table = Table::new(&[noun, "LOCKS", "TRACKERS", "DESCRIPTION"]);
     for activity in definitions(activities) {
         let locks: Vec<_> = activity.locks.iter().map(describe).collect();
-        let trackers: Vec<_> = activity
-            .trackers
-            .iter()
-            .map(|tracker| tracker.name.to_string())
-            .collect();
+        let trackers: Vec<_> = activity.trackers.iter().map(|tracker| tracker.name.to_string()).collect();
         table.row([
             Cell::new(&activity.name).tone(Tone::Strong).whole(),
             Cell::new(locks.join(", ")).whole(),
             Cell::new(trackers.join(", ")),
-            Cell::maybe(
-                activity
-                    .description
-                    .as_ref()
-                    .and_then(|text| text.lines().next()),
-            ),
+            Cell::maybe(activity.description.as_ref().and_then(|text| text.lines().next())),
         ]);
     }
     table

@@ -17,11 +17,7 @@ impl Interrupts {
             numbers.push(libc::SIGHUP);
         }
         let catch = |number| Ok((number, signal(SignalKind::from_raw(number))?));
-        numbers
-            .into_iter()
-            .map(catch)
-            .collect::<io::Result<_>>()
-            .map(Self)
+        numbers.into_iter().map(catch).collect::<io::Result<_>>().map(Self)
     }
 
     /// Waits for one, and gives the code to exit with.

@@ -132,9 +132,7 @@ fn parse() -> anyhow::Result<Cli> {
         }
         let mut message = error.render().to_string();
         for argument in arguments {
-            let value = argument
-                .split_once('=')
-                .filter(|_| argument.starts_with("--"));
+            let value = argument.split_once('=').filter(|_| argument.starts_with("--"));
             let value = value.map_or(&*argument, |(_, value)| value);
             if unfit(value) {
                 message = message.replace(value, &term::shorten(&printable(value), 60));

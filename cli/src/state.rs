@@ -46,10 +46,7 @@ pub struct StoreArgs {
 
 impl StoreArgs {
     pub fn open(&self) -> Result<Store> {
-        Ok(Store::from_env(
-            self.state_store.as_deref(),
-            self.application.as_deref(),
-        )?)
+        Ok(Store::from_env(self.state_store.as_deref(), self.application.as_deref())?)
     }
 }
 
@@ -108,27 +105,15 @@ pub async fn run(command: Command) -> Outcome {
             };
             term::out(&(term::json_line(&json) + "\n"))?;
         }
-        Command::Set {
-            which,
-            key,
-            value,
-            object,
-        } => {
+        Command::Set { which, key, value, object } => {
             let mut changes = State::default();
             if let Some(object) = object {
                 changes = json(&object, "--object")?.parse().context("--object")?;
             }
             if let Some((key, value)) = key.zip(value) {
-                changes.set(
-                    &key,
-                    &json(&value, &format!("the value of {}", printable(&key)))?,
-                )?;
+                changes.set(&key, &json(&value, &format!("the value of {}", printable(&key)))?)?;
             }
-            let merged = which
-                .store
-                .open()?
-                .save_state_object(&which.id, &changes, which.kind)
-                .await?;
+            let merged = which.store.open()?.save_state_object(&which.id, &changes, which.kind).await?;
             // Credentials are printed only when `get` asks for them.
             if which.kind != StateType::Credentials {
                 term::out(&(term::json_line(&merged.to_string()) + "\n"))?;
@@ -145,9 +130,7 @@ fn json(argument: &str, what: &str) -> Result<String> {
         None => argument.to_owned(),
     };
     if let Err(error) = serde_json::from_str::<IgnoredAny>(&json) {
-        bail!(
-            "{what} is not JSON: {error}\nText needs double quotes, which the shell must keep: '\"text\"'"
-        );
+        bail!("{what} is not JSON: {error}\nText needs double quotes, which the shell must keep: '\"text\"'");
     }
     Ok(json)
 }

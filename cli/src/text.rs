@@ -45,9 +45,7 @@ pub fn decode(mut source: impl Read + 'static) -> io::Result<impl BufRead> {
     }
     let (mark, encoding) = match head[..] {
         [0xff, 0xfe, 0, 0] | [0, 0, ..] => {
-            return Err(io::Error::other(
-                "it is UTF-32 or not text; save it as UTF-8",
-            ));
+            return Err(io::Error::other("it is UTF-32 or not text; save it as UTF-8"));
         }
         [0xef, 0xbb, 0xbf, ..] => (3, None),
         [0xff, 0xfe, ..] => (2, Some(UTF_16LE)),
@@ -59,11 +57,7 @@ pub fn decode(mut source: impl Read + 'static) -> io::Result<impl BufRead> {
     };
     let bytes = Cursor::new(head.split_off(mark)).chain(source);
     let text: Box<dyn Read> = match encoding {
-        Some(_) => Box::new(
-            DecodeReaderBytesBuilder::new()
-                .encoding(encoding)
-                .build(bytes),
-        ),
+        Some(_) => Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(bytes)),
         None => Box::new(bytes),
     };
     Ok(BufReader::with_capacity(64 << 10, text))

@@ -29,13 +29,7 @@ pub struct Args {
     wait: Duration,
 }
 
-pub async fn run(
-    globals: Globals,
-    Args {
-        tracker: name,
-        wait,
-    }: Args,
-) -> Outcome {
+pub async fn run(globals: Globals, Args { tracker: name, wait }: Args) -> Outcome {
     let tracker = globals.connect("wait").await?.tracker(name.as_str())?;
     let progress = Progress::spinner();
     progress.say(&format!("waiting for tracker {name} to be idle"));
@@ -44,10 +38,7 @@ pub async fn run(
         Err(error) if error.kind() == ErrorKind::Timeout => {
             let what = match wait {
                 Duration::ZERO => format!("tracker {name} is busy"),
-                _ => format!(
-                    "tracker {name} is still busy after {}",
-                    term::duration(wait)
-                ),
+                _ => format!("tracker {name} is still busy after {}", term::duration(wait)),
             };
             Err(blame::tracker(&tracker, what).await)
         }

@@ -8,9 +8,7 @@ use penstock_core::{Client, MaxLocks, Result};
 #[tokio::main]
 async fn main() -> Result<()> {
     // With `Client::connect("redis://…")` the limit holds across every process that runs this.
-    let lock = Client::memory()
-        .lock("database")?
-        .max_locks(MaxLocks::new(2)?);
+    let lock = Client::memory().lock("database")?.max_locks(MaxLocks::new(2)?);
 
     let task = async |number| {
         let permit = lock.acquire().timeout(Duration::from_secs(5)).await?;

@@ -30,16 +30,10 @@ async fn main() -> Result<(), BoxError> {
 }
 
 async fn call(tracker: Tracker, server: &str) -> Result<(), BoxError> {
-    let http =
-        TrackLayer::new(tracker).layer(HttpClient::builder(TokioExecutor::new()).build_http());
+    let http = TrackLayer::new(tracker).layer(HttpClient::builder(TokioExecutor::new()).build_http());
     let fetch = async |number| {
         let request = http::Request::get(format!("http://{server}/{number}")).body(Body::empty())?;
-        http.clone()
-            .oneshot(request)
-            .await?
-            .into_body()
-            .collect()
-            .await
+        http.clone().oneshot(request).await?.into_body().collect().await
     };
     try_join_all((1..=CALLS_EACH).map(fetch)).await.map(drop)
 }
@@ -55,18 +49,9 @@ async fn wait(tracker: Tracker) -> Result<(), BoxError> {
     };
     tokio::spawn(axum::serve(listener, Router::new().route("/{number}", get(page))).into_future());
 
-    let start = || {
-        Command::new(std::env::current_exe()?)
-            .arg(&server)
-            .kill_on_drop(true)
-            .spawn()
-    };
+    let start = || Command::new(std::env::current_exe()?).arg(&server).kill_on_drop(true).spawn();
     let mut callers = [start()?, start()?];
-    tokio::time::timeout(
-        Duration::from_secs(60),
-        arrived.wait_for(|count| *count == 2 * CALLS_EACH),
-    )
-    .await??;
+    tokio::time::timeout(Duration::from_secs(60), arrived.wait_for(|count| *count == 2 * CALLS_EACH)).await??;
 
     println!("waiting for quiet");
     tracker.wait_if_blocked(Duration::from_secs(60)).await?;

@@ -24,16 +24,9 @@ pub struct ClientBuilder {
 
 impl Default for ClientBuilder {
     fn default() -> Self {
-        let settings = Settings {
-            instance: Name::of_host(),
-            lease: Lease::default(),
-            retry_interval: Duration::from_secs(5),
-        };
-        Self {
-            namespace: Namespace::default(),
-            settings,
-            dedicated_thread: false,
-        }
+        let settings =
+            Settings { instance: Name::of_host(), lease: Lease::default(), retry_interval: Duration::from_secs(5) };
+        Self { namespace: Namespace::default(), settings, dedicated_thread: false }
     }
 }
 
@@ -93,10 +86,7 @@ impl ClientBuilder {
 
     /// A client whose limits hold among its own clones, in this process only.
     pub fn memory(self) -> Client {
-        Client::new(
-            Session::new(self.settings, None, |_, _| Box::new(Memory::default())),
-            self.namespace,
-        )
+        Client::new(Session::new(self.settings, None, |_, _| Box::new(Memory::default())), self.namespace)
     }
 
     /// A client whose limits hold among all users of one Redis. Once connected, it reconnects by itself.
@@ -106,8 +96,7 @@ impl ClientBuilder {
     /// [`Rejected`](crate::ErrorKind::Rejected) if it refuses the credentials or is older than 7.0.
     #[cfg(feature = "redis")]
     pub async fn connect(self, config: crate::RedisConfig) -> Result<Client> {
-        let session =
-            crate::backend::redis::connect(config, self.settings, self.dedicated_thread).await?;
+        let session = crate::backend::redis::connect(config, self.settings, self.dedicated_thread).await?;
         Ok(Client::new(session, self.namespace))
     }
 }

@@ -114,11 +114,7 @@ impl Client {
     /// # Errors
     /// If the name is empty or too long.
     pub fn lock(&self, name: impl AsRef<str>) -> Result<Lock> {
-        Ok(Lock::new(
-            self.session.clone(),
-            self.resource(Kind::Lock, Name::new(name)?),
-            self.terms(),
-        ))
+        Ok(Lock::new(self.session.clone(), self.resource(Kind::Lock, Name::new(name)?), self.terms()))
     }
 
     /// A handle on the tracker of this name.
@@ -126,24 +122,15 @@ impl Client {
     /// # Errors
     /// If the name is empty or too long.
     pub fn tracker(&self, name: impl AsRef<str>) -> Result<Tracker> {
-        Ok(Tracker::new(
-            self.session.clone(),
-            self.resource(Kind::Tracker, Name::new(name)?),
-            self.terms(),
-        ))
+        Ok(Tracker::new(self.session.clone(), self.resource(Kind::Tracker, Name::new(name)?), self.terms()))
     }
 
     fn terms(&self) -> Terms {
-        Terms {
-            lease: self.session.settings.lease,
-            ..Terms::default()
-        }
+        Terms { lease: self.session.settings.lease, ..Terms::default() }
     }
 
     pub(crate) fn resource(&self, kind: Kind, name: Name) -> Arc<Resource> {
-        self.session
-            .resources
-            .get_or_add(ResourceId::new(kind, self.namespace.clone(), name))
+        self.session.resources.get_or_add(ResourceId::new(kind, self.namespace.clone(), name))
     }
 
     /// Whether Redis answered when it was last asked, which is at least once a second. It does not wait.
@@ -157,10 +144,7 @@ impl Client {
     /// If there is none.
     pub async fn ping(&self) -> Result<()> {
         let resource = self.resource(Kind::Lock, self.instance().clone());
-        self.session
-            .call(&resource, Op::Read { watch: false })
-            .await
-            .map(drop)
+        self.session.call(&resource, Op::Read { watch: false }).await.map(drop)
     }
 
     /// Waits, for at most 5 seconds, until the backend knows of every permit and guard dropped so far.
@@ -171,9 +155,7 @@ impl Client {
             Ok(Err(error)) => {
                 tracing::warn!(%error, "anything not yet released is freed when its lease ends")
             }
-            Err(_) => tracing::warn!(
-                "Redis did not answer: anything not yet released is freed when its lease ends"
-            ),
+            Err(_) => tracing::warn!("Redis did not answer: anything not yet released is freed when its lease ends"),
         }
     }
 
@@ -211,17 +193,14 @@ impl Client {
     pub async fn updates(&self) -> Result<BoxStream<'static, Update>> {
         let updates = self.session.updates();
         self.session.backend.follow_changes().await?;
-        let updates = stream::unfold(
-            (updates, self.clone()),
-            |(mut updates, client)| async move {
-                let update = match updates.recv().await {
-                    Ok(update) => update,
-                    Err(RecvError::Lagged(_)) => Update::Resync,
-                    Err(RecvError::Closed) => return None,
-                };
-                Some((update, (updates, client)))
-            },
-        );
+        let updates = stream::unfold((updates, self.clone()), |(mut updates, client)| async move {
+            let update = match updates.recv().await {
+                Ok(update) => update,
+                Err(RecvError::Lagged(_)) => Update::Resync,
+                Err(RecvError::Closed) => return None,
+            };
+            Some((update, (updates, client)))
+        });
         Ok(updates.boxed())
     }
 
@@ -236,10 +215,7 @@ impl Client {
     /// # Errors
     /// If the event is over 64 KiB or its id over 4 KiB, or Redis cannot be reached.
     pub async fn publish_event(&self, id: &str, event: &str) -> Result<()> {
-        for (what, text, most) in [
-            ("event", event, MAX_EVENT_BYTES),
-            ("event's id", id, MAX_EVENT_ID_BYTES),
-        ] {
+        for (what, text, most) in [("event", event, MAX_EVENT_BYTES), ("event's id", id, MAX_EVENT_ID_BYTES)] {
             if text.len() > most {
                 return Err(Error::invalid(format!(
                     "an {what} may have {most} bytes, and this one has {}",
@@ -247,10 +223,7 @@ impl Client {
                 )));
             }
         }
-        self.session
-            .backend
-            .publish_event(&self.namespace, id, event)
-            .await
+        self.session.backend.publish_event(&self.namespace, id, event).await
     }
 
     /// Follows this namespace's events. After an error item it carries on where it was.

@@ -99,10 +99,8 @@ impl Client {
 }
 
 fn owned(id: &ResourceId, owner: &Owner) -> Error {
-    let message = format!(
-        "{id} is declared by the Kubernetes cluster {}: change it there, with kubectl",
-        printable(&owner.id)
-    );
+    let message =
+        format!("{id} is declared by the Kubernetes cluster {}: change it there, with kubectl", printable(&owner.id));
     Error::new(ErrorKind::Conflict, message)
 }
 
@@ -122,20 +120,9 @@ pub(crate) async fn reconfigure<T>(
         }
         let config = (new.spec.is_some() || new.blocked).then(|| Arc::new(new.clone()));
         let outcome;
-        (outcome, view) = session
-            .call(
-                resource,
-                Op::Configure {
-                    expect: old.version,
-                    config,
-                },
-            )
-            .await?;
+        (outcome, view) = session.call(resource, Op::Configure { expect: old.version, config }).await?;
         // When the answer was lost, the replay finds its own work.
-        let found = Config {
-            version: new.version,
-            ..view.config.as_deref().cloned().unwrap_or_default()
-        };
+        let found = Config { version: new.version, ..view.config.as_deref().cloned().unwrap_or_default() };
         if matches!(outcome, Outcome::Done) || found == new {
             if view.due == Some(Duration::ZERO) {
                 session.settle(resource).await?;
@@ -144,8 +131,5 @@ pub(crate) async fn reconfigure<T>(
         }
         tokio::time::sleep(Duration::from_millis(fastrand::u64(0..=tries * 4))).await;
     }
-    Err(Error::unavailable(format!(
-        "others kept changing {}: try again",
-        resource.id
-    )))
+    Err(Error::unavailable(format!("others kept changing {}: try again", resource.id)))
 }

@@ -37,10 +37,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
-        Self {
-            kind,
-            message: message.into(),
-        }
+        Self { kind, message: message.into() }
     }
 
     pub(crate) fn invalid(message: impl Into<Arc<str>>) -> Self {
@@ -65,9 +62,6 @@ impl Error {
 
     /// Whether the same call may succeed later, with nothing changed by the caller.
     pub fn is_transient(&self) -> bool {
-        matches!(
-            self.kind,
-            ErrorKind::Timeout | ErrorKind::Unavailable | ErrorKind::Lost
-        )
+        matches!(self.kind, ErrorKind::Timeout | ErrorKind::Unavailable | ErrorKind::Lost)
     }
 }

@@ -107,9 +107,7 @@ impl Lease {
     }
 
     fn out_of_range(value: impl fmt::Display) -> Error {
-        Error::invalid(format!(
-            "the lease must be from 1 second to 1 hour (3600 seconds), not {value}"
-        ))
+        Error::invalid(format!("the lease must be from 1 second to 1 hour (3600 seconds), not {value}"))
     }
 }
 
@@ -122,9 +120,7 @@ impl Default for Lease {
 impl TryFrom<i64> for Lease {
     type Error = Error;
     fn try_from(seconds: i64) -> Result<Self> {
-        let lease = u64::try_from(seconds)
-            .ok()
-            .and_then(|s| Self::new(Duration::from_secs(s)).ok());
+        let lease = u64::try_from(seconds).ok().and_then(|s| Self::new(Duration::from_secs(s)).ok());
         lease.ok_or_else(|| Self::out_of_range(seconds))
     }
 }
@@ -169,12 +165,7 @@ impl Token {
 impl FromStr for Token {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
-        let refuse = |_| {
-            Error::invalid(format!(
-                "a token is a whole number, not {}",
-                printable(text)
-            ))
-        };
+        let refuse = |_| Error::invalid(format!("a token is a whole number, not {}", printable(text)));
         text.trim().parse().map(Self).map_err(refuse)
     }
 }

@@ -19,14 +19,12 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         Err(_) => humantime::parse_duration(text.trim()).ok(),
     };
-    parsed
-        .filter(|duration| *duration <= LONGEST_WAIT)
-        .ok_or_else(|| {
-            Error::invalid(format!(
-                "\"{}\" is not a duration of at most a year: write it like 500ms, 30s or 1h30m",
-                printable(text)
-            ))
-        })
+    parsed.filter(|duration| *duration <= LONGEST_WAIT).ok_or_else(|| {
+        Error::invalid(format!(
+            "\"{}\" is not a duration of at most a year: write it like 500ms, 30s or 1h30m",
+            printable(text)
+        ))
+    })
 }
 
 /// Whether `IS_LOCKING_DISABLED` asks for work to run without its locks.
@@ -39,10 +37,7 @@ pub fn locking_disabled() -> Result<bool> {
     let read = |text: &str| match text.trim().to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
-        _ => Err(Error::invalid(format!(
-            "write true or false, not \"{}\"",
-            printable(text)
-        ))),
+        _ => Err(Error::invalid(format!("write true or false, not \"{}\"", printable(text)))),
     };
     Ok(parse_variable("IS_LOCKING_DISABLED", read)?.unwrap_or(false))
 }
@@ -56,10 +51,7 @@ pub(crate) fn variable(name: &str) -> Result<Option<String>> {
     }
 }
 
-pub(crate) fn parse_variable<T>(
-    name: &str,
-    parse: impl FnOnce(&str) -> Result<T>,
-) -> Result<Option<T>> {
+pub(crate) fn parse_variable<T>(name: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
     let parsed = variable(name)?.map(|text| parse(&text)).transpose();
     parsed.map_err(|error| Error::invalid(format!("{name}: {error}")))
 }

@@ -110,35 +110,20 @@ pub(crate) fn escape(text: &str) -> impl fmt::Display {
 impl ResourceId {
     /// Puts the parts together.
     pub fn new(kind: Kind, namespace: Namespace, name: Name) -> Self {
-        Self {
-            kind,
-            namespace,
-            name,
-        }
+        Self { kind, namespace, name }
     }
 
     /// The form used in Redis keys: `lock:default/database`. No two ids share one.
     pub(crate) fn path(&self) -> String {
-        format!(
-            "{}:{}/{}",
-            self.kind,
-            escape(self.namespace.as_str()),
-            escape(self.name.as_str())
-        )
+        format!("{}:{}/{}", self.kind, escape(self.namespace.as_str()), escape(self.name.as_str()))
     }
 
     pub(crate) fn from_path(path: &str) -> Option<Self> {
         let (kind, rest) = path.split_once(':')?;
-        let kind = [Kind::Lock, Kind::Tracker]
-            .into_iter()
-            .find(|known| known.to_string() == kind)?;
+        let kind = [Kind::Lock, Kind::Tracker].into_iter().find(|known| known.to_string() == kind)?;
         let (namespace, name) = rest.split_once('/')?;
         let unescape = |text| percent_decode_str(text).decode_utf8().ok();
-        Some(Self::new(
-            kind,
-            Namespace::new(unescape(namespace)?).ok()?,
-            Name::new(unescape(name)?).ok()?,
-        ))
+        Some(Self::new(kind, Namespace::new(unescape(namespace)?).ok()?, Name::new(unescape(name)?).ok()?))
     }
 }
 
@@ -164,25 +149,11 @@ pub struct Owner {
 
 impl Owner {
     /// Puts the parts together. `id` and `uid` may have 1 to 253 bytes each.
-    pub fn new(
-        id: impl Into<String>,
-        uid: impl Into<String>,
-        created: u64,
-        generation: u64,
-    ) -> Self {
-        Self {
-            id: id.into(),
-            uid: uid.into(),
-            created,
-            generation,
-        }
+    pub fn new(id: impl Into<String>, uid: impl Into<String>, created: u64, generation: u64) -> Self {
+        Self { id: id.into(), uid: uid.into(), created, generation }
     }
 
     pub(crate) fn is_newer_than(&self, other: &Self) -> bool {
-        if self.uid == other.uid {
-            self.generation > other.generation
-        } else {
-            self.created > other.created
-        }
+        if self.uid == other.uid { self.generation > other.generation } else { self.created > other.created }
     }
 }

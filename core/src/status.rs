@@ -166,43 +166,22 @@ impl Snapshot {
             (outcome, view) = session.call(resource, Op::Inspect { cursor }).await?;
             let Outcome::Page(page) = outcome else { break };
             (now, cursor) = (page.now, page.cursor);
-            entries.extend(
-                page.entries
-                    .into_iter()
-                    .map(|entry| (entry.id.clone(), entry)),
-            );
+            entries.extend(page.entries.into_iter().map(|entry| (entry.id.clone(), entry)));
             if cursor == 0 {
                 break;
             }
         }
-        let (mut waiters, mut holders): (Vec<_>, Vec<_>) =
-            entries.into_values().partition(|entry| entry.token == 0);
+        let (mut waiters, mut holders): (Vec<_>, Vec<_>) = entries.into_values().partition(|entry| entry.token == 0);
         holders.sort_by_key(|entry| entry.token);
         waiters.sort_by_key(|entry| (Reverse(entry.priority), entry.stamp));
-        Ok(Self {
-            view,
-            now,
-            holders,
-            waiters,
-        })
+        Ok(Self { view, now, holders, waiters })
     }
 
     pub fn of_lock(self, resource: &Resource, terms: &Terms) -> LockStatus {
-        let Self {
-            view,
-            now,
-            holders,
-            waiters,
-        } = self;
+        let Self { view, now, holders, waiters } = self;
         let spec = view.lock_spec().cloned();
-        let latest = holders
-            .iter()
-            .chain(&waiters)
-            .max_by_key(|entry| entry.stamp);
-        let max_locks = spec
-            .as_ref()
-            .map(|spec| spec.max_locks.get())
-            .or(latest.map(|entry| entry.max_locks));
+        let latest = holders.iter().chain(&waiters).max_by_key(|entry| entry.stamp);
+        let max_locks = spec.as_ref().map(|spec| spec.max_locks.get()).or(latest.map(|entry| entry.max_locks));
         let max_locks = max_locks.unwrap_or(terms.max_locks.get());
         let mut held_by_key = HashMap::<_, u32>::new();
         for holder in &holders {
@@ -211,8 +190,7 @@ impl Snapshot {
         let waiting = view.waiting + view.keyed_waiting;
         let recovering = view.held_back(terms.lease).is_some();
         let admitting = !recovering && !spec.as_ref().is_some_and(|spec| spec.suspend);
-        let available =
-            admitting && waiting == 0 && held_by_key.values().all(|held| *held < max_locks);
+        let available = admitting && waiting == 0 && held_by_key.values().all(|held| *held < max_locks);
         let holders = holders.into_iter().take(MOST_LISTED).map(|entry| Holder {
             instance: entry.instance,
             token: Token::new(entry.token),
@@ -247,33 +225,16 @@ impl Snapshot {
         }
     }
 
-    pub fn of_tracker(
-        self,
-        resource: &Resource,
-        threshold: Threshold,
-        lease: Lease,
-    ) -> TrackerStatus {
+    pub fn of_tracker(self, resource: &Resource, threshold: Threshold, lease: Lease) -> TrackerStatus {
         let view = self.view;
         let mut instances = Vec::<TrackerInstance>::new();
-        for entry in self
-            .holders
-            .into_iter()
-            .filter(|entry| entry.mode != Mode::Drain)
-        {
+        for entry in self.holders.into_iter().filter(|entry| entry.mode != Mode::Drain) {
             let count = u64::from(entry.weight);
-            if let Some(known) = instances
-                .iter_mut()
-                .find(|known| known.instance == entry.instance)
-            {
+            if let Some(known) = instances.iter_mut().find(|known| known.instance == entry.instance) {
                 known.count += count;
             } else if instances.len() < MOST_LISTED {
                 let since_ms = entry.token / 1000;
-                instances.push(TrackerInstance {
-                    instance: entry.instance,
-                    count,
-                    note: entry.note,
-                    since_ms,
-                });
+                instances.push(TrackerInstance { instance: entry.instance, count, note: entry.note, since_ms });
             }
         }
         TrackerStatus {

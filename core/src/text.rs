@@ -114,7 +114,6 @@ impl Default for Namespace {
 
 impl Name {
     pub(crate) fn of_host() -> Self {
-        Self::new(gethostname::gethostname().to_string_lossy())
-            .unwrap_or_else(|_| Self("unknown".into()))
+        Self::new(gethostname::gethostname().to_string_lossy()).unwrap_or_else(|_| Self("unknown".into()))
     }
 }

@@ -32,10 +32,7 @@ pub struct TrackLayer {
 impl TrackLayer {
     /// Counts in this tracker.
     pub fn new(tracker: Tracker) -> Self {
-        Self {
-            tracker,
-            timeout: DEFAULT_WAIT,
-        }
+        Self { tracker, timeout: DEFAULT_WAIT }
     }
 
     /// How long a request waits at a closed gate; 10 minutes unless set.
@@ -55,10 +52,7 @@ pub struct LockLayer {
 impl LockLayer {
     /// Takes permits of this lock, on this handle's terms.
     pub fn new(lock: Lock) -> Self {
-        Self {
-            lock,
-            timeout: DEFAULT_WAIT,
-        }
+        Self { lock, timeout: DEFAULT_WAIT }
     }
 
     /// How long a request waits for its permit; 10 minutes unless set. Zero sheds load.
@@ -85,20 +79,14 @@ pub struct Locked<S> {
 impl<S> Layer<S> for TrackLayer {
     type Service = Tracked<S>;
     fn layer(&self, inner: S) -> Tracked<S> {
-        Tracked {
-            inner,
-            layer: self.clone(),
-        }
+        Tracked { inner, layer: self.clone() }
     }
 }
 
 impl<S> Layer<S> for LockLayer {
     type Service = Locked<S>;
     fn layer(&self, inner: S) -> Locked<S> {
-        Locked {
-            inner,
-            layer: self.clone(),
-        }
+        Locked { inner, layer: self.clone() }
     }
 }
 
@@ -121,10 +109,7 @@ async fn unless_lost<T>(
 
 impl<S, R, B> Service<R> for Tracked<S>
 where
-    S: Service<R, Response = Response<B>, Error: Into<BoxError>, Future: Send>
-        + Clone
-        + Send
-        + 'static,
+    S: Service<R, Response = Response<B>, Error: Into<BoxError>, Future: Send> + Clone + Send + 'static,
     R: Send + 'static,
     B: Body,
 {
@@ -137,8 +122,7 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let (mut inner, TrackLayer { tracker, timeout }) =
-            (take_ready(&mut self.inner), self.layer.clone());
+        let (mut inner, TrackLayer { tracker, timeout }) = (take_ready(&mut self.inner), self.layer.clone());
         Box::pin(async move {
             let guard = tracker.increment().timeout(timeout).await?;
             let response = unless_lost(guard.lost(), guard.scope(inner.call(request))).await?;
@@ -149,10 +133,7 @@ where
 
 impl<S, R, B> Service<R> for Locked<S>
 where
-    S: Service<R, Response = Response<B>, Error: Into<BoxError>, Future: Send>
-        + Clone
-        + Send
-        + 'static,
+    S: Service<R, Response = Response<B>, Error: Into<BoxError>, Future: Send> + Clone + Send + 'static,
     R: Send + 'static,
     B: Body,
 {
@@ -165,17 +146,11 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let (mut inner, acquire) = (
-            take_ready(&mut self.inner),
-            self.layer.lock.acquire().timeout(self.layer.timeout),
-        );
+        let (mut inner, acquire) = (take_ready(&mut self.inner), self.layer.lock.acquire().timeout(self.layer.timeout));
         Box::pin(async move {
             let permit = acquire.await?;
             let response = unless_lost(permit.lost(), inner.call(request)).await?;
-            Ok(
-                response
-                    .map(|body| HeldBody::new(body, async move { permit.lost().await }.boxed())),
-            )
+            Ok(response.map(|body| HeldBody::new(body, async move { permit.lost().await }.boxed())))
         })
     }
 }
@@ -192,18 +167,13 @@ pin_project! {
 
 impl<B: Body> HeldBody<B> {
     fn new(body: B, held: Held) -> Self {
-        Self {
-            held: (!body.is_end_stream()).then(|| held.into()),
-            body,
-        }
+        Self { held: (!body.is_end_stream()).then(|| held.into()), body }
     }
 }
 
 impl<B> std::fmt::Debug for HeldBody<B> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("HeldBody")
-            .field("held", &self.held.is_some())
-            .finish_non_exhaustive()
+        f.debug_struct("HeldBody").field("held", &self.held.is_some()).finish_non_exhaustive()
     }
 }
 
@@ -211,16 +181,9 @@ impl<B: Body<Error: Into<BoxError>>> Body for HeldBody<B> {
     type Data = B::Data;
     type Error = BoxError;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, BoxError>>> {
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<B::Data>, BoxError>>> {
         let mut this = self.project();
-        if let Some(Poll::Ready(error)) = this
-            .held
-            .as_mut()
-            .map(|held| held.get_mut().poll_unpin(context))
-        {
+        if let Some(Poll::Ready(error)) = this.held.as_mut().map(|held| held.get_mut().poll_unpin(context)) {
             *this.held = None;
             return Poll::Ready(Some(Err(error.into())));
         }

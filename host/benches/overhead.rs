@@ -9,12 +9,8 @@ use std::time::{Duration, Instant};
 use penstock_core::Client;
 use penstock_host::Host;
 use serde_json::{Value, json};
-use wasmtime::component::{
-    Component, ComponentExportIndex, ComponentType, InstancePre, Lift, Linker,
-};
-use wasmtime::{
-    Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig, Result, Store,
-};
+use wasmtime::component::{Component, ComponentExportIndex, ComponentType, InstancePre, Lift, Linker};
+use wasmtime::{Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig, Result, Store};
 
 /// It needs a lock and does nothing, so all that is measured is overhead.
 const ACTIVITY: &str = "noop";
@@ -41,12 +37,9 @@ impl Bare {
         let mut pool = PoolingAllocationConfig::new();
         pool.table_keep_resident(64 << 10);
         if PoolingAllocationConfig::is_pagemap_scan_available() {
-            pool.pagemap_scan(Enabled::Auto)
-                .linear_memory_keep_resident(2 << 20);
+            pool.pagemap_scan(Enabled::Auto).linear_memory_keep_resident(2 << 20);
         }
-        let engine = Engine::new(
-            Config::new().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)),
-        )?;
+        let engine = Engine::new(Config::new().allocation_strategy(InstanceAllocationStrategy::Pooling(pool)))?;
         let component = Component::from_file(&engine, path)?;
 
         let mut linker = Linker::new(&engine);
@@ -54,17 +47,13 @@ impl Bare {
         let activities = component.get_export_index(None, "penstock:activity/activities@0.1.0");
         let run = component.get_export_index(activities.as_ref(), "run");
         let run = run.ok_or_else(|| wasmtime::Error::msg("the component exports no `run`"))?;
-        Ok(Self {
-            linked: linker.instantiate_pre(&component)?,
-            run,
-        })
+        Ok(Self { linked: linker.instantiate_pre(&component)?, run })
     }
 
     async fn call(&self) -> Result<String> {
         let mut store = Store::new(self.linked.engine(), ());
         let instance = self.linked.instantiate_async(&mut store).await?;
-        let run = instance
-            .get_typed_func::<(&str, &str), (Result<String, Failure>,)>(&mut store, self.run)?;
+        let run = instance.get_typed_func::<(&str, &str), (Result<String, Failure>,)>(&mut store, self.run)?;
         let (result,) = run.call_async(&mut store, (ACTIVITY, "{}")).await?;
         result.map_err(|failure| wasmtime::Error::msg(format!("{failure:?}")))
     }
@@ -81,8 +70,7 @@ async fn round(call: impl AsyncFn() -> Result<String>) -> Result<f64> {
 
 fn summary(mut samples: Vec<f64>) -> Value {
     samples.sort_by(f64::total_cmp);
-    let at =
-        |percent: usize| (samples[(samples.len() - 1) * percent / 100] * 1000.).round() / 1000.;
+    let at = |percent: usize| (samples[(samples.len() - 1) * percent / 100] * 1000.).round() / 1000.;
     json!({"median": at(50), "p10": at(10), "p90": at(90)})
 }
 
@@ -90,17 +78,9 @@ fn summary(mut samples: Vec<f64>) -> Value {
 async fn main() -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../wasm-guest/dist/probes.wasm");
     let host = Host::builder(Client::memory()).cache_dir(None).build()?;
-    let (activity, run) = (
-        host.load(&path).await?.activity(ACTIVITY)?,
-        host.run().start()?,
-    );
+    let (activity, run) = (host.load(&path).await?.activity(ACTIVITY)?, host.run().start()?);
     let bare = Bare::new(&path)?;
-    let through_host = async || {
-        Ok(run
-            .call(&activity, "{}")
-            .timeout(Duration::from_secs(600))
-            .await?)
-    };
+    let through_host = async || Ok(run.call(&activity, "{}").timeout(Duration::from_secs(600)).await?);
 
     let (mut bare_us, mut host_us) = (Vec::new(), Vec::new());
     // The first round of each only warms up. Each pair is back to back, so drift cancels in its ratio.
@@ -109,13 +89,7 @@ async fn main() -> Result<()> {
         host_us.push(round(&through_host).await?);
     }
     let (bare_us, host_us) = (bare_us.split_off(1), host_us.split_off(1));
-    let ratios = summary(
-        host_us
-            .iter()
-            .zip(&bare_us)
-            .map(|(host, bare)| host / bare)
-            .collect(),
-    );
+    let ratios = summary(host_us.iter().zip(&bare_us).map(|(host, bare)| host / bare).collect());
     let report = json!({
         "benchmark": "locked activity through the default chain, against bare wasmtime",
         "rounds": ROUNDS,

@@ -10,9 +10,7 @@ use crate::host::{Settings, Shared};
 use crate::imports::http::Outbound;
 use crate::metrics::Metrics;
 use crate::store::Store;
-use crate::{
-    AllowedHost, DirGrant, Error, Host, Interceptor, Position, Result, RetryPolicy, interceptors,
-};
+use crate::{AllowedHost, DirGrant, Error, Host, Interceptor, Position, Result, RetryPolicy, interceptors};
 
 const MAX_INSTANCES: u32 = 100_000;
 const MIN_MEMORY: usize = 64 << 10;
@@ -68,16 +66,9 @@ impl HostBuilder {
     pub fn with_env(mut self) -> Result<Self> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
         self.settings.locking_disabled |= penstock_core::locking_disabled()?;
-        if let Some(paths) =
-            variable("CLEANUP_BASE_PATHS").or_else(|| variable("ATLAN_CLEANUP_BASE_PATHS"))
-        {
-            let paths = paths
-                .to_str()
-                .ok_or_else(|| Error::invalid("CLEANUP_BASE_PATHS must be UTF-8"))?;
-            let paths = paths
-                .split(',')
-                .map(str::trim)
-                .filter(|path| !path.is_empty());
+        if let Some(paths) = variable("CLEANUP_BASE_PATHS").or_else(|| variable("ATLAN_CLEANUP_BASE_PATHS")) {
+            let paths = paths.to_str().ok_or_else(|| Error::invalid("CLEANUP_BASE_PATHS must be UTF-8"))?;
+            let paths = paths.split(',').map(str::trim).filter(|path| !path.is_empty());
             self.settings.cleanup_paths = paths.map(PathBuf::from).collect();
         }
         if let Some(root) = variable("PENSTOCK_OUTPUT_DIR") {
@@ -186,42 +177,20 @@ impl HostBuilder {
     ///
     /// When a setting is out of range, or a granted folder cannot be opened.
     pub fn build(self) -> Result<Host> {
-        let Self {
-            client,
-            mut settings,
-            max_instances,
-            cache_dir,
-            allowed_hosts,
-            interceptors,
-        } = self;
+        let Self { client, mut settings, max_instances, cache_dir, allowed_hosts, interceptors } = self;
         if !(1..=MAX_INSTANCES).contains(&max_instances) {
-            return Err(Error::invalid(format!(
-                "the instance limit must be from 1 to {MAX_INSTANCES}"
-            )));
+            return Err(Error::invalid(format!("the instance limit must be from 1 to {MAX_INSTANCES}")));
         }
         if settings.memory_limit < MIN_MEMORY {
-            return Err(Error::invalid(
-                "the memory limit must be at least 64 KiB; it is given in bytes",
-            ));
+            return Err(Error::invalid("the memory limit must be at least 64 KiB; it is given in bytes"));
         }
-        settings.dirs = settings
-            .dirs
-            .into_iter()
-            .map(DirGrant::checked)
-            .collect::<Result<_>>()?;
-        for path in settings
-            .cleanup_paths
-            .iter_mut()
-            .chain([&mut settings.output_root])
-        {
-            *path = std::path::absolute(&path).map_err(|error| {
-                Error::invalid(format!("cannot use the path {path:?}: {error}"))
-            })?;
+        settings.dirs = settings.dirs.into_iter().map(DirGrant::checked).collect::<Result<_>>()?;
+        for path in settings.cleanup_paths.iter_mut().chain([&mut settings.output_root]) {
+            *path = std::path::absolute(&path)
+                .map_err(|error| Error::invalid(format!("cannot use the path {path:?}: {error}")))?;
         }
         if settings.locking_disabled {
-            tracing::warn!(
-                "locking is disabled (IS_LOCKING_DISABLED): activities run without their limits"
-            );
+            tracing::warn!("locking is disabled (IS_LOCKING_DISABLED): activities run without their limits");
         }
         Ok(Host(Arc::new(Shared {
             engine: Engine::new(max_instances, cache_dir)?,

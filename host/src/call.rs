@@ -68,11 +68,7 @@ impl CallBuilder {
             trace_ids: Default::default(),
             holdings: Default::default(),
         };
-        Self {
-            scope,
-            input,
-            attempt: 1,
-        }
+        Self { scope, input, attempt: 1 }
     }
 
     /// Sets the deadline to this long from now.
@@ -150,18 +146,8 @@ impl IntoFuture for CallBuilder {
     type IntoFuture = BoxFuture<'static, Result<String>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self {
-            scope,
-            input,
-            attempt,
-        } = self;
-        let mut call = Call {
-            scope: Arc::new(scope),
-            input,
-            attempt,
-            start_by: None,
-            tokens: Vec::new(),
-        };
+        let Self { scope, input, attempt } = self;
+        let mut call = Call { scope: Arc::new(scope), input, attempt, start_by: None, tokens: Vec::new() };
         Box::pin(async move {
             let run = call.run().clone();
             Next::new(&run.host().chain).run(&mut call).await
@@ -171,9 +157,7 @@ impl IntoFuture for CallBuilder {
 
 impl fmt::Debug for CallBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CallBuilder")
-            .field("activity", &self.scope.activity)
-            .finish_non_exhaustive()
+        f.debug_struct("CallBuilder").field("activity", &self.scope.activity).finish_non_exhaustive()
     }
 }
 
@@ -218,40 +202,29 @@ impl Call {
     pub(crate) fn check(&self) -> Result<()> {
         let (scope, name) = (&self.scope, &self.definition().name);
         if !std::ptr::eq(&*scope.activity.0.host.0, scope.host()) {
-            return Err(Error::invalid(format!(
-                "{name} was loaded by another host; load it with this run's"
-            )));
+            return Err(Error::invalid(format!("{name} was loaded by another host; load it with this run's")));
         }
         if scope.deadline.is_none() && !self.definition().locks.is_empty() {
-            let message =
-                format!("{name} needs a lock, so its call needs a deadline; set a timeout");
+            let message = format!("{name} needs a lock, so its call needs a deadline; set a timeout");
             return Err(Error::new(ErrorKind::MissingDeadline, message));
         }
         check_json("the input", &self.input, MAX_PAYLOAD)
     }
 
     pub(crate) fn begin_attempt(&mut self) {
-        let patience = self
-            .scope
-            .lock_timeout
-            .map(|timeout| Instant::now() + timeout);
+        let patience = self.scope.lock_timeout.map(|timeout| Instant::now() + timeout);
         self.start_by = patience.into_iter().chain(self.scope.deadline).min();
     }
 
     /// How much longer this attempt may wait for a lock or a gate.
     pub(crate) fn wait_left(&self) -> Duration {
-        self.start_by.map_or(DEFAULT_WAIT, |instant| {
-            instant.saturating_duration_since(Instant::now())
-        })
+        self.start_by.map_or(DEFAULT_WAIT, |instant| instant.saturating_duration_since(Instant::now()))
     }
 }
 
 impl fmt::Debug for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let activity = &self.scope.activity;
-        f.debug_struct("Call")
-            .field("activity", activity)
-            .field("attempt", &self.attempt)
-            .finish_non_exhaustive()
+        f.debug_struct("Call").field("activity", activity).field("attempt", &self.attempt).finish_non_exhaustive()
     }
 }

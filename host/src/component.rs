@@ -32,43 +32,25 @@ impl Component {
         let program = Arc::new(blocking(move || compiler.0.engine.load(&bytes)).await??);
         let definitions = program.definitions(&host.0).await?;
         if definitions.len() > MAX_ACTIVITIES {
-            return Err(Error::invalid(format!(
-                "it defines more than {MAX_ACTIVITIES} activities; split it"
-            )));
+            return Err(Error::invalid(format!("it defines more than {MAX_ACTIVITIES} activities; split it")));
         }
 
         let (mut activities, mut checks, mut names) = (Vec::new(), Vec::new(), HashSet::new());
         for definition in definitions {
             let place = format!("the activity {:?}", definition.name);
             if !names.insert(definition.name.clone()) {
-                return Err(Error::invalid(format!(
-                    "{place} is defined twice; rename one"
-                )));
+                return Err(Error::invalid(format!("{place} is defined twice; rename one")));
             }
-            let list = if definition.preflight_check {
-                &mut checks
-            } else {
-                &mut activities
-            };
+            let list = if definition.preflight_check { &mut checks } else { &mut activities };
             let activity = Definition::from_guest(definition)
                 .and_then(|definition| Activity::of_guest(host, definition, program.clone()));
             list.push(activity.map_err(|error| error.within(place))?);
         }
-        Ok(Self(Arc::new(Contents {
-            label: label.into(),
-            program: Some(program),
-            activities,
-            checks,
-        })))
+        Ok(Self(Arc::new(Contents { label: label.into(), program: Some(program), activities, checks })))
     }
 
     pub(crate) fn built_in(activities: Vec<Activity>) -> Self {
-        Self(Arc::new(Contents {
-            label: "builtin".into(),
-            program: None,
-            activities,
-            checks: Vec::new(),
-        }))
+        Self(Arc::new(Contents { label: "builtin".into(), program: None, activities, checks: Vec::new() }))
     }
 
     /// Its path, or the label that it was loaded under.
@@ -83,11 +65,7 @@ impl Component {
 
     /// The interfaces that it imports, with their versions.
     pub fn imports(&self) -> Vec<String> {
-        self.0
-            .program
-            .as_deref()
-            .map(Program::imports)
-            .unwrap_or_default()
+        self.0.program.as_deref().map(Program::imports).unwrap_or_default()
     }
 
     /// Its activities, in the order defined.
@@ -106,31 +84,17 @@ impl Component {
     ///
     /// [`ErrorKind::Invalid`](crate::ErrorKind::Invalid), listing those that there are.
     pub fn activity(&self, name: &str) -> Result<Activity> {
-        self.activities()
-            .iter()
-            .find(|activity| activity.name() == name)
-            .cloned()
-            .ok_or_else(|| {
-                let known: Vec<_> = self.activities().iter().map(Activity::name).collect();
-                let known = if known.is_empty() {
-                    "none".into()
-                } else {
-                    known.join(", ")
-                };
-                Error::invalid(format!(
-                    "{} has no activity {name:?}; it has: {known}",
-                    self.label()
-                ))
-            })
+        self.activities().iter().find(|activity| activity.name() == name).cloned().ok_or_else(|| {
+            let known: Vec<_> = self.activities().iter().map(Activity::name).collect();
+            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+            Error::invalid(format!("{} has no activity {name:?}; it has: {known}", self.label()))
+        })
     }
 }
 
 impl fmt::Debug for Component {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Component")
-            .field("label", &self.label())
-            .field("activities", &self.activities())
-            .finish()
+        f.debug_struct("Component").field("label", &self.label()).field("activities", &self.activities()).finish()
     }
 }
 
@@ -158,20 +122,13 @@ pub(crate) enum Body {
 impl Activity {
     fn of_guest(host: &Host, definition: Definition, program: Arc<Program>) -> Result<Self> {
         let client = host.client();
-        let locks = definition
-            .locks
-            .iter()
-            .map(|lock| Ok((lock.handle(client)?, label("lock", lock.name.as_str()))));
+        let locks = definition.locks.iter().map(|lock| Ok((lock.handle(client)?, label("lock", lock.name.as_str()))));
         Ok(Self(Arc::new(Prepared {
             host: host.clone(),
             body: Body::Guest(program),
             label: label("activity", &definition.name),
             locks: locks.collect::<Result<_>>()?,
-            trackers: definition
-                .trackers
-                .iter()
-                .map(|tracker| tracker.handle(client))
-                .collect::<Result<_>>()?,
+            trackers: definition.trackers.iter().map(|tracker| tracker.handle(client)).collect::<Result<_>>()?,
             definition,
         })))
     }
@@ -180,12 +137,7 @@ impl Activity {
         let description = Some(description.into());
         Self(Arc::new(Prepared {
             host: host.clone(),
-            definition: Definition {
-                name: name.into(),
-                description,
-                locks: Vec::new(),
-                trackers: Vec::new(),
-            },
+            definition: Definition { name: name.into(), description, locks: Vec::new(), trackers: Vec::new() },
             body: Body::Builtin(builtin),
             label: label("activity", name),
             locks: Vec::new(),

@@ -82,12 +82,7 @@ impl Error {
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         use ErrorKind::{Lost, Timeout, Unavailable, WaitTimeout};
         let retryable = matches!(kind, Timeout | WaitTimeout | Lost | Unavailable);
-        Self {
-            kind,
-            code: None,
-            message: tame(&message.to_string()),
-            retryable,
-        }
+        Self { kind, code: None, message: tame(&message.to_string()), retryable }
     }
 
     pub(crate) fn invalid(message: impl fmt::Display) -> Self {
@@ -133,26 +128,12 @@ impl Error {
 
     /// A host failure that the guest passes on keeps its kind.
     pub(crate) fn from_guest(failure: Failure) -> Self {
-        use ErrorKind::{
-            Cancelled, Denied, Failed, Invalid, Lost, Timeout, Unavailable, WaitTimeout,
-        };
-        let known = [
-            Invalid,
-            Denied,
-            Timeout,
-            WaitTimeout,
-            Lost,
-            Unavailable,
-            Cancelled,
-            Failed,
-        ]
-        .into_iter()
-        .find(|kind| kind.as_str() == failure.kind);
+        use ErrorKind::{Cancelled, Denied, Failed, Invalid, Lost, Timeout, Unavailable, WaitTimeout};
+        let known = [Invalid, Denied, Timeout, WaitTimeout, Lost, Unavailable, Cancelled, Failed]
+            .into_iter()
+            .find(|kind| kind.as_str() == failure.kind);
         let is_word = (1..=MAX_CODE).contains(&failure.kind.len())
-            && failure
-                .kind
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+            && failure.kind.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
         Self {
             kind: known.unwrap_or(Failed),
             code: (known.is_none() && is_word).then(|| failure.kind.into()),
@@ -162,11 +143,7 @@ impl Error {
     }
 
     pub(crate) fn into_guest(self) -> Failure {
-        Failure {
-            kind: self.code().to_owned(),
-            message: self.message,
-            retryable: self.retryable,
-        }
+        Failure { kind: self.code().to_owned(), message: self.message, retryable: self.retryable }
     }
 }
 

@@ -25,11 +25,7 @@ pub(crate) struct Event {
 impl Event {
     pub(crate) fn new(run: &Run, id: String, event_type: &str, subject: &str, data: Value) -> Self {
         let host = run.host();
-        let application = host
-            .settings
-            .store
-            .as_ref()
-            .map_or("default", |store| store.application());
+        let application = host.settings.store.as_ref().map_or("default", |store| store.application());
         let source = [host.client.namespace().as_str(), application]
             .map(|part| utf8_percent_encode(part, IN_SOURCE).to_string());
         let event = json!({
@@ -45,10 +41,7 @@ impl Event {
             "instance": host.client.instance().as_str(),
             "data": data,
         });
-        Self {
-            id,
-            json: crate::payload::one_line(event.to_string()),
-        }
+        Self { id, json: crate::payload::one_line(event.to_string()) }
     }
 }
 
@@ -67,19 +60,13 @@ pub(crate) struct Publisher {
 impl Publisher {
     pub(crate) fn new(client: Client) -> Self {
         let (queue, messages) = mpsc::channel(QUEUE);
-        Self {
-            queue,
-            unstarted: Mutex::new(Some((client, messages))),
-            overflowed: std::sync::Once::new(),
-        }
+        Self { queue, unstarted: Mutex::new(Some((client, messages))), overflowed: std::sync::Once::new() }
     }
 
     pub(crate) fn send(&self, event: Event) {
         self.start();
         if self.queue.try_send(Message::Publish(event)).is_err() {
-            self.overflowed.call_once(|| {
-                tracing::warn!("events are dropped while {QUEUE} wait to be published")
-            });
+            self.overflowed.call_once(|| tracing::warn!("events are dropped while {QUEUE} wait to be published"));
         }
     }
 
@@ -112,10 +99,7 @@ async fn publish(client: Client, mut messages: mpsc::Receiver<Message>) {
             Message::Publish(event) => Some(client.publish_event(&event.id, &event.json)),
             Message::Flush(_) => None,
         });
-        let error = futures::future::join_all(sends)
-            .await
-            .into_iter()
-            .find_map(Result::err);
+        let error = futures::future::join_all(sends).await.into_iter().find_map(Result::err);
         if let (Some(error), false) = (&error, failing) {
             tracing::warn!(%error, "could not publish events");
         }

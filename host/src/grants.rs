@@ -17,11 +17,7 @@ pub struct DirGrant {
 impl DirGrant {
     /// Lets guests read and write the folder `host`, which they know as `guest`.
     pub fn new(host: impl Into<PathBuf>, guest: impl Into<String>) -> Self {
-        Self {
-            host: host.into(),
-            guest: guest.into(),
-            writable: true,
-        }
+        Self { host: host.into(), guest: guest.into(), writable: true }
     }
 
     /// Lets guests only read it.
@@ -38,14 +34,9 @@ impl DirGrant {
 
     /// Finds a mistake at start-up, and keeps a later change of working folder from moving the grant.
     pub(crate) fn checked(mut self) -> Result<Self> {
-        self.host = std::fs::read_dir(&self.host)
-            .and_then(|_| std::path::absolute(&self.host))
-            .map_err(|error| {
-                Error::invalid(format!(
-                    "cannot grant {}: {error}; name a folder that exists",
-                    self.host.display()
-                ))
-            })?;
+        self.host = std::fs::read_dir(&self.host).and_then(|_| std::path::absolute(&self.host)).map_err(|error| {
+            Error::invalid(format!("cannot grant {}: {error}; name a folder that exists", self.host.display()))
+        })?;
         Ok(self)
     }
 }
@@ -56,9 +47,7 @@ impl FromStr for DirGrant {
     fn from_str(text: &str) -> Result<Self> {
         let (host, guest) = text.split_once("::").unwrap_or((text, text));
         if host.is_empty() || guest.is_empty() {
-            return Err(Error::invalid(format!(
-                "{text:?} names no folder; write HOST or HOST::GUEST"
-            )));
+            return Err(Error::invalid(format!("{text:?} names no folder; write HOST or HOST::GUEST")));
         }
         Ok(Self::new(host, guest))
     }
@@ -83,9 +72,7 @@ impl AllowedHost {
             Some(rest) => rest.strip_prefix(':').and_then(|port| port.parse().ok()),
             None => None,
         };
-        scheme == self.scheme
-            && authority.host().eq_ignore_ascii_case(&self.host)
-            && port == Some(self.port)
+        scheme == self.scheme && authority.host().eq_ignore_ascii_case(&self.host) && port == Some(self.port)
     }
 }
 
@@ -94,28 +81,18 @@ impl FromStr for AllowedHost {
 
     fn from_str(text: &str) -> Result<Self> {
         // The text is not repeated: it may hold a password.
-        let refuse = |fault: &str| {
-            Error::invalid(format!(
-                "an allowed host {fault}, as in https://api.example.com:8443"
-            ))
-        };
-        let url = url::Url::parse(text)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url =
-            url.ok_or_else(|| refuse("is http:// or https://, a host and an optional port"))?;
+        let refuse =
+            |fault: &str| Error::invalid(format!("an allowed host {fault}, as in https://api.example.com:8443"));
+        let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| refuse("is http:// or https://, a host and an optional port"))?;
         let has_user = !url.username().is_empty() || url.password().is_some();
         if has_user || url.path() != "/" || url.query().is_some() || url.fragment().is_some() {
-            return Err(refuse(
-                "covers the whole host, so it has no user, path or query",
-            ));
+            return Err(refuse("covers the whole host, so it has no user, path or query"));
         }
         match (url.host_str(), url.port_or_known_default()) {
-            (Some(host), Some(port)) if !host.contains('*') => Ok(Self {
-                scheme: url.scheme().into(),
-                host: host.into(),
-                port,
-            }),
+            (Some(host), Some(port)) if !host.contains('*') => {
+                Ok(Self { scheme: url.scheme().into(), host: host.into(), port })
+            }
             _ => Err(refuse("names one host, with no wildcard")),
         }
     }

@@ -72,9 +72,7 @@ impl Holdings {
 
     pub(crate) fn check_room(&self, more: usize) -> Result<()> {
         if self.0.lock().list.len() + more > MAX_HELD {
-            return Err(Error::invalid(format!(
-                "a call may hold at most {MAX_HELD} permits and guards; release some"
-            )));
+            return Err(Error::invalid(format!("a call may hold at most {MAX_HELD} permits and guards; release some")));
         }
         Ok(())
     }
@@ -82,15 +80,11 @@ impl Holdings {
     /// The id of a guard or gate that this call holds on the tracker. An increment under it never
     /// waits, so a drain cannot deadlock with the work that it is waiting for.
     pub(crate) fn parent_in(&self, tracker: &Name) -> Option<String> {
-        self.0
-            .lock()
-            .list
-            .iter()
-            .find_map(|entry| match &*entry.held {
-                Held::Guard(guard, name) if name == tracker => Some(guard.id()),
-                Held::Gate(gate, name) if name == tracker => Some(gate.id()),
-                _ => None,
-            })
+        self.0.lock().list.iter().find_map(|entry| match &*entry.held {
+            Held::Guard(guard, name) if name == tracker => Some(guard.id()),
+            Held::Gate(gate, name) if name == tracker => Some(gate.id()),
+            _ => None,
+        })
     }
 
     /// Ready once any lease is lost.
@@ -98,22 +92,13 @@ impl Holdings {
         let mut entries = self.0.lock();
         entries.watcher = Some(context.waker().clone());
         for Entry { held, lost, .. } in &mut entries.list {
-            if let Poll::Ready(error) = lost
-                .get_or_insert_with(|| held.clone().lost().boxed())
-                .poll_unpin(context)
-            {
+            if let Poll::Ready(error) = lost.get_or_insert_with(|| held.clone().lost().boxed()).poll_unpin(context) {
                 *lost = None;
-                return Poll::Ready(Error::new(
-                    ErrorKind::Lost,
-                    format!("{error}; the guest was stopped"),
-                ));
+                return Poll::Ready(Error::new(ErrorKind::Lost, format!("{error}; the guest was stopped")));
             }
             // Under load a timer fires late, but the clock is never behind.
             if !held.is_valid() {
-                return Poll::Ready(Error::new(
-                    ErrorKind::Lost,
-                    "a lease ran out; the guest was stopped",
-                ));
+                return Poll::Ready(Error::new(ErrorKind::Lost, "a lease ran out; the guest was stopped"));
             }
         }
         Poll::Pending
@@ -132,19 +117,11 @@ impl Holding {
         let mut entries = scope.holdings.0.lock();
         let id = entries.next_id;
         entries.next_id += 1;
-        entries.list.push(Entry {
-            id,
-            held: Arc::new(held),
-            lost: None,
-        });
+        entries.list.push(Entry { id, held: Arc::new(held), lost: None });
         if let Some(watcher) = entries.watcher.take() {
             watcher.wake();
         }
-        Self {
-            scope: scope.clone(),
-            id,
-            since: Instant::now(),
-        }
+        Self { scope: scope.clone(), id, since: Instant::now() }
     }
 
     /// Gives it back and waits for that. A failure is only logged: the lease will end by itself.
@@ -174,11 +151,7 @@ impl Holding {
         drop(lost);
         if let Held::Permit(_, label) = &*held {
             let seconds = self.since.elapsed().as_secs_f64();
-            self.scope
-                .host()
-                .metrics
-                .lock_hold
-                .record(seconds, std::slice::from_ref(label));
+            self.scope.host().metrics.lock_hold.record(seconds, std::slice::from_ref(label));
         }
         Arc::into_inner(held)
     }

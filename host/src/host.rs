@@ -11,10 +11,7 @@ use crate::events::Publisher;
 use crate::imports::http::Outbound;
 use crate::metrics::Metrics;
 use crate::store::{StateType, Store};
-use crate::{
-    Component, DirGrant, Error, ErrorKind, HostBuilder, Interceptor, Result, RetryPolicy,
-    RunBuilder,
-};
+use crate::{Component, DirGrant, Error, ErrorKind, HostBuilder, Interceptor, Result, RetryPolicy, RunBuilder};
 
 const MAX_COMPONENT: u64 = 512 << 20;
 
@@ -50,16 +47,10 @@ impl Settings {
     /// The store, if guests may use this type of state.
     pub(crate) fn store_for(&self, state_type: StateType) -> Result<&Store> {
         if state_type == StateType::Credentials && !self.allow_credentials {
-            return Err(Error::new(
-                ErrorKind::Denied,
-                "credentials are not granted; pass --allow-credentials",
-            ));
+            return Err(Error::new(ErrorKind::Denied, "credentials are not granted; pass --allow-credentials"));
         }
         self.store.as_ref().ok_or_else(|| {
-            Error::new(
-                ErrorKind::Denied,
-                "this host has no state store; set one with HostBuilder::state_store",
-            )
+            Error::new(ErrorKind::Denied, "this host has no state store; set one with HostBuilder::state_store")
         })
     }
 }
@@ -89,15 +80,10 @@ impl Host {
         let label = path.display().to_string();
         let bytes = blocking(move || {
             let file = std::fs::File::open(path)?;
-            let mut bytes =
-                Vec::with_capacity(file.metadata()?.len().min(MAX_COMPONENT) as usize + 1);
-            file.take(MAX_COMPONENT + 1)
-                .read_to_end(&mut bytes)
-                .map(|_| bytes)
+            let mut bytes = Vec::with_capacity(file.metadata()?.len().min(MAX_COMPONENT) as usize + 1);
+            file.take(MAX_COMPONENT + 1).read_to_end(&mut bytes).map(|_| bytes)
         });
-        let bytes = bytes
-            .await?
-            .map_err(|error| Error::invalid(format!("cannot read {label}: {error}")))?;
+        let bytes = bytes.await?.map_err(|error| Error::invalid(format!("cannot read {label}: {error}")))?;
         self.load_bytes(&label, bytes).await
     }
 
@@ -108,13 +94,9 @@ impl Host {
     /// As for [`Host::load`].
     pub async fn load_bytes(&self, label: &str, bytes: Vec<u8>) -> Result<Component> {
         if bytes.len() as u64 > MAX_COMPONENT {
-            return Err(Error::invalid(format!(
-                "{label} is over the limit of 512 MiB for a component"
-            )));
+            return Err(Error::invalid(format!("{label} is over the limit of 512 MiB for a component")));
         }
-        Component::load(self, label, bytes)
-            .await
-            .map_err(|error| error.within(label))
+        Component::load(self, label, bytes).await.map_err(|error| error.within(label))
     }
 
     /// The built-in activities. `preflight_check` runs the checks of these components.
@@ -140,10 +122,6 @@ impl fmt::Debug for Host {
 }
 
 /// Runs slow, blocking work off the runtime's threads.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|error| Error::new(ErrorKind::Internal, error))
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Error::new(ErrorKind::Internal, error))
 }

@@ -3,9 +3,7 @@
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::{Counter, Histogram};
 
-const SECONDS: [f64; 15] = [
-    0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 10., 30., 120., 600., 3600.,
-];
+const SECONDS: [f64; 15] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 10., 30., 120., 600., 3600.];
 
 pub(crate) struct Metrics {
     pub calls: Counter<u64>,
@@ -20,25 +18,14 @@ impl Metrics {
         let meter = opentelemetry::global::meter("penstock");
         let counter = |name, help| meter.u64_counter(name).with_description(help).build();
         let seconds = |name, help| {
-            meter
-                .f64_histogram(name)
-                .with_description(help)
-                .with_unit("s")
-                .with_boundaries(SECONDS.into())
-                .build()
+            meter.f64_histogram(name).with_description(help).with_unit("s").with_boundaries(SECONDS.into()).build()
         };
         Self {
             calls: counter("penstock.activity.calls", "Calls that have ended"),
-            duration: seconds(
-                "penstock.activity.duration",
-                "Time of a call, with its waits and retries",
-            ),
+            duration: seconds("penstock.activity.duration", "Time of a call, with its waits and retries"),
             lock_wait: seconds("penstock.lock.wait", "Time spent waiting for a permit"),
             lock_hold: seconds("penstock.lock.hold", "Time for which a permit was held"),
-            leases_lost: counter(
-                "penstock.lease.lost",
-                "Guests stopped because a lease was lost",
-            ),
+            leases_lost: counter("penstock.lease.lost", "Guests stopped because a lease was lost"),
         }
     }
 }

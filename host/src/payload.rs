@@ -14,11 +14,7 @@ const MAX_TEXT: usize = 16 << 10;
 /// Refuses what is not one JSON document of at most `limit` bytes. The text is never quoted.
 pub(crate) fn check_json(what: &str, json: &str, limit: usize) -> Result<()> {
     if json.len() > limit {
-        let limit = if limit >= 1 << 20 {
-            format!("{} MiB", limit >> 20)
-        } else {
-            format!("{} KiB", limit >> 10)
-        };
+        let limit = if limit >= 1 << 20 { format!("{} MiB", limit >> 20) } else { format!("{} KiB", limit >> 10) };
         return Err(Error::invalid(format!(
             "{what} is {} bytes, over the limit of {limit}; put the data in a file and pass its path",
             json.len()

@@ -56,9 +56,7 @@ impl Scope {
     }
 
     pub(crate) fn is_cancelled(&self) -> bool {
-        self.cancellation
-            .as_ref()
-            .is_some_and(CancellationToken::is_cancelled)
+        self.cancellation.as_ref().is_some_and(CancellationToken::is_cancelled)
     }
 
     pub(crate) async fn cancelled(&self) -> Error {
@@ -113,10 +111,7 @@ impl Scope {
 
     pub(crate) async fn lease_lost(&self) -> Error {
         let error = poll_fn(|context| self.holdings.poll_lost(context)).await;
-        self.host()
-            .metrics
-            .leases_lost
-            .add(1, std::slice::from_ref(&self.activity.0.label));
+        self.host().metrics.leases_lost.add(1, std::slice::from_ref(&self.activity.0.label));
         error
     }
 }
@@ -127,33 +122,21 @@ pub(crate) async fn until(instant: Option<Instant>) {
         return pending().await;
     };
     let mut timer = pin!(tokio::time::sleep_until(instant.into()));
-    poll_fn(|context| {
-        if Instant::now() >= instant {
-            Poll::Ready(())
-        } else {
-            timer.as_mut().poll(context)
-        }
-    })
-    .await;
+    poll_fn(|context| if Instant::now() >= instant { Poll::Ready(()) } else { timer.as_mut().poll(context) }).await;
 }
 
 /// Does `work` unless `stop` comes first.
 ///
 /// `stop` is not started until `work` has to wait, so work that never waits pays for no timer. From
 /// then on it is asked first, so work never resumes after it should have stopped.
-pub(crate) async fn unless<T>(
-    stop: impl Future<Output = Error>,
-    work: impl Future<Output = Result<T>>,
-) -> Result<T> {
+pub(crate) async fn unless<T>(stop: impl Future<Output = Error>, work: impl Future<Output = Result<T>>) -> Result<T> {
     let (mut stop, mut work, mut has_waited) = (pin!(stop), pin!(work), false);
     poll_fn(|context| {
         if has_waited && let Poll::Ready(error) = stop.as_mut().poll(context) {
             return Poll::Ready(Err(error));
         }
         match work.as_mut().poll(context) {
-            Poll::Pending if !std::mem::replace(&mut has_waited, true) => {
-                stop.as_mut().poll(context).map(Err)
-            }
+            Poll::Pending if !std::mem::replace(&mut has_waited, true) => stop.as_mut().poll(context).map(Err),
             outcome => outcome,
         }
     })

@@ -29,11 +29,7 @@ impl Election {
         // cut off from the API server steps down about when its lease ends.
         config.read_timeout = Some(LEAST_TERM_LEFT);
         let kube = kube::Client::try_from(config)?;
-        Ok(Self {
-            kube,
-            lease,
-            identity,
-        })
+        Ok(Self { kube, lease, identity })
     }
 
     /// Keeps `leading` up to date, for ever. It is `None` while the Lease cannot be read.
@@ -54,10 +50,7 @@ impl Election {
     pub async fn resign(&self) {
         let release = async { self.manager().await?.release().await };
         if !matches!(timeout(RESIGN_TIMEOUT, release).await, Ok(Ok(()))) {
-            tracing::warn!(
-                lease = self.lease,
-                "cannot release the Lease; it will expire"
-            );
+            tracing::warn!(lease = self.lease, "cannot release the Lease; it will expire");
         }
     }
 
@@ -81,9 +74,7 @@ impl Election {
         let mut was_held = false;
         loop {
             if let Ok(lease) = leases.get(&self.lease).await {
-                let held = lease
-                    .spec
-                    .is_some_and(|spec| spec.holder_identity.is_some());
+                let held = lease.spec.is_some_and(|spec| spec.holder_identity.is_some());
                 if was_held && !held {
                     return;
                 }

@@ -30,11 +30,7 @@ pub struct Events {
 impl Events {
     pub fn new(kube: kube::Client, instance: String) -> Self {
         let budget = Mutex::new((BURST, Instant::now()));
-        Self {
-            kube,
-            instance,
-            budget,
-        }
+        Self { kube, instance, budget }
     }
 
     /// A failure is only logged: the status says the same.
@@ -56,14 +52,7 @@ impl Events {
                 uid: Some(uid),
                 ..ObjectReference::default()
             }),
-            type_: Some(
-                if transition.warning {
-                    "Warning"
-                } else {
-                    "Normal"
-                }
-                .to_owned(),
-            ),
+            type_: Some(if transition.warning { "Warning" } else { "Normal" }.to_owned()),
             reason: Some(transition.reason),
             note: Some(transition.note),
             action: Some("Sync".to_owned()),

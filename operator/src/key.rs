@@ -19,8 +19,7 @@ pub enum Kind {
 impl Kind {
     pub fn resource(self) -> &'static ApiResource {
         static LOCK: LazyLock<ApiResource> = LazyLock::new(|| ApiResource::erase::<crd::Lock>(&()));
-        static TRACKER: LazyLock<ApiResource> =
-            LazyLock::new(|| ApiResource::erase::<crd::Tracker>(&()));
+        static TRACKER: LazyLock<ApiResource> = LazyLock::new(|| ApiResource::erase::<crd::Tracker>(&()));
         match self {
             Self::Lock => &LOCK,
             Self::Tracker => &TRACKER,
@@ -59,18 +58,9 @@ impl Key {
 
     /// `None` for a name in Redis that no resource can have, and that has no place in an API path.
     pub fn of(id: ResourceId) -> Option<Self> {
-        let kind = [Kind::Lock, Kind::Tracker]
-            .into_iter()
-            .find(|kind| id.kind == (*kind).into())?;
-        let possible =
-            is_dns_name(id.namespace.as_str()) && id.name.as_str().split('.').all(is_dns_name);
-        possible.then(|| {
-            Self::new(Id {
-                kind,
-                namespace: id.namespace,
-                name: id.name,
-            })
-        })
+        let kind = [Kind::Lock, Kind::Tracker].into_iter().find(|kind| id.kind == (*kind).into())?;
+        let possible = is_dns_name(id.namespace.as_str()) && id.name.as_str().split('.').all(is_dns_name);
+        possible.then(|| Self::new(Id { kind, namespace: id.namespace, name: id.name }))
     }
 }
 

@@ -36,12 +36,7 @@ impl Link {
     pub fn open(config: RedisConfig, metrics: Arc<Metrics>) -> (Self, impl Future<Output = ()>) {
         let (report, health) = watch::channel(Health::Connecting);
         let updates = broadcast::Sender::new(UPDATE_BACKLOG);
-        let keeper = Keeper {
-            config,
-            metrics,
-            report,
-            updates: updates.clone(),
-        };
+        let keeper = Keeper { config, metrics, report, updates: updates.clone() };
         (Self { health, updates }, keeper.run())
     }
 }
@@ -80,10 +75,7 @@ impl Keeper {
                 // A standby has no reader.
                 let _ = self.updates.send(update);
             }
-            Err(Problem::new(
-                Reason::RedisUnavailable,
-                "Redis stopped pushing changes",
-            ))
+            Err(Problem::new(Reason::RedisUnavailable, "Redis stopped pushing changes"))
         };
         let ping = async {
             loop {
@@ -101,8 +93,7 @@ impl Keeper {
     /// Reports an outage once, because each report rewrites every status, and waits to try again.
     async fn pause(&self, problem: Problem) {
         self.metrics.redis_up.set(0);
-        let known =
-            matches!(&*self.report.borrow(), Health::Down(known) if known.reason == problem.reason);
+        let known = matches!(&*self.report.borrow(), Health::Down(known) if known.reason == problem.reason);
         if !known {
             tracing::error!(reason = ?problem.reason, error = problem.message, "cannot use Redis");
             self.report.send_replace(Health::Down(problem));
@@ -114,9 +105,6 @@ impl Keeper {
 async fn promptly<T>(call: impl Future<Output = penstock_core::Result<T>>) -> Result<T, Problem> {
     match timeout(SILENCE, call).await {
         Ok(answer) => Ok(answer?),
-        Err(_) => Err(Problem::new(
-            Reason::RedisUnavailable,
-            format!("Redis gave no answer within {SILENCE:?}"),
-        )),
+        Err(_) => Err(Problem::new(Reason::RedisUnavailable, format!("Redis gave no answer within {SILENCE:?}"))),
     }
 }

@@ -30,9 +30,7 @@ const BAD_SETTINGS: u8 = 2;
 async fn main() -> ExitCode {
     let args = Args::parse();
     if let Some(Command::Crds { kind }) = args.command {
-        return match crd::yaml(kind)
-            .and_then(|yaml| Ok(std::io::stdout().write_all(yaml.as_bytes())?))
-        {
+        return match crd::yaml(kind).and_then(|yaml| Ok(std::io::stdout().write_all(yaml.as_bytes())?)) {
             Ok(()) => ExitCode::SUCCESS,
             Err(error) => {
                 eprintln!("cannot print the CRDs: {error:#}");
@@ -44,9 +42,7 @@ async fn main() -> ExitCode {
     tracing_subscriber::fmt()
         .json()
         .flatten_event(true)
-        .with_env_filter(
-            EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")),
-        )
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info")))
         .with_writer(std::io::stderr)
         .init();
     install_crypto();

@@ -46,16 +46,8 @@ impl Metrics {
         let mut registry = Registry::with_prefix("penstock_operator");
         registry.register("leader", "Whether this replica leads", self.leader.clone());
         registry.register("redis_up", "Whether Redis answers", self.redis_up.clone());
-        registry.register(
-            "syncs",
-            "Comparisons of a resource with Redis",
-            self.syncs.0.clone(),
-        );
-        registry.register(
-            "status_writes",
-            "Writes of a resource's status",
-            self.status_writes.0.clone(),
-        );
+        registry.register("syncs", "Comparisons of a resource with Redis", self.syncs.0.clone());
+        registry.register("status_writes", "Writes of a resource's status", self.status_writes.0.clone());
         registry.register_collector(Box::new(Resources(self.resources.clone())));
         registry
     }
@@ -67,9 +59,7 @@ struct Resources(Arc<Mutex<HashMap<Key, Figures>>>);
 type Read = fn(&Figures) -> Option<i64>;
 
 const GAUGES: [(&str, &str, Read); 5] = [
-    ("resource_ready", "Whether Redis enforces the spec.", |of| {
-        Some(of.ready.into())
-    }),
+    ("resource_ready", "Whether Redis enforces the spec.", |of| Some(of.ready.into())),
     ("lock_limit", "The lock's maxLocks.", |of| of.limit),
     ("lock_held", "The weight held.", |of| of.held),
     ("lock_waiting", "The number of waiters.", |of| of.waiting),
@@ -85,11 +75,8 @@ impl Collector for Resources {
             for (key, figures) in &resources {
                 let Some(value) = read(figures) else { continue };
                 // Kubernetes allows nothing in these names that a label would have to escape.
-                let labels = [
-                    ("kind", key.kind.name()),
-                    ("namespace", key.namespace.as_str()),
-                    ("name", key.name.as_str()),
-                ];
+                let labels =
+                    [("kind", key.kind.name()), ("namespace", key.namespace.as_str()), ("name", key.name.as_str())];
                 gauge.encode_family(&labels)?.encode_gauge(&value)?;
             }
         }

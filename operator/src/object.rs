@@ -127,9 +127,7 @@ where
     Checked: DeserializeOwned,
 {
     let known: Option<Known> = serde_path_to_error::deserialize(spec)?;
-    Ok(serde_path_to_error::deserialize(serde_json::to_value(
-        known.unwrap_or_default(),
-    )?)?)
+    Ok(serde_path_to_error::deserialize(serde_json::to_value(known.unwrap_or_default())?)?)
 }
 
 #[derive(Debug)]

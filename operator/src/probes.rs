@@ -30,10 +30,7 @@ pub async fn serve(listener: TcpListener, readiness: Readiness, metrics: Arc<Met
         if readiness.0.load(Ordering::Relaxed) {
             (StatusCode::OK, "ok\n")
         } else {
-            (
-                StatusCode::SERVICE_UNAVAILABLE,
-                "waiting for the Kubernetes API; the log says why\n",
-            )
+            (StatusCode::SERVICE_UNAVAILABLE, "waiting for the Kubernetes API; the log says why\n")
         }
     };
     let scrape = move || async move {
@@ -42,10 +39,8 @@ pub async fn serve(listener: TcpListener, readiness: Readiness, metrics: Arc<Met
             .map(|()| ([(header::CONTENT_TYPE, OPEN_METRICS)], text))
             .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
-    let routes = Router::new()
-        .route("/healthz", get("ok\n"))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(scrape));
+    let routes =
+        Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready)).route("/metrics", get(scrape));
     if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!(%error, "the probe server stopped");
     }

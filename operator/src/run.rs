@@ -26,9 +26,8 @@ pub async fn run(mut args: Args) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let redis = RedisConfig::from_env(None)?
         .context("no Redis is named: set PENSTOCK_REDIS_URL, such as to redis://host:6379")?;
-    let mut config = kube::Config::infer()
-        .await
-        .context("no Kubernetes cluster is named: set KUBECONFIG, or run in a pod")?;
+    let mut config =
+        kube::Config::infer().await.context("no Kubernetes cluster is named: set KUBECONFIG, or run in a pod")?;
     config.connect_timeout = Some(API_TIMEOUT);
     let kube = kube::Client::try_from(config.clone())?;
     let listener = TcpListener::bind(args.listen)
@@ -95,12 +94,8 @@ pub async fn run(mut args: Args) -> Result<()> {
 
 /// The random part keeps two operators on one host apart.
 fn instance_name() -> String {
-    let host: String = gethostname::gethostname()
-        .to_string_lossy()
-        .chars()
-        .filter(char::is_ascii_graphic)
-        .take(63)
-        .collect();
+    let host: String =
+        gethostname::gethostname().to_string_lossy().chars().filter(char::is_ascii_graphic).take(63).collect();
     format!("{host}_{:08x}", fastrand::u32(..))
 }
 

@@ -14,8 +14,7 @@ use crate::metrics::Figures;
 const LISTED: usize = 20;
 /// An Event's note may have 1,024 bytes.
 const MESSAGE_BYTES: usize = 1000;
-const RECOVERING: &str =
-    "Redis lost data or changed servers, and clients have one lease to report back";
+const RECOVERING: &str = "Redis lost data or changed servers, and clients have one lease to report back";
 
 /// Why a resource is not Ready. The names are the conditions' reasons, which users script against.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -88,10 +87,7 @@ impl Status {
     /// The status of a generation that Redis enforces.
     pub fn enforced(generation: i64, snapshot: &Snapshot, now: Timestamp) -> Self {
         let condition = |name, verdict| condition(name, verdict, generation, now);
-        let ready = condition(
-            "Ready",
-            ("True", "Enforced", "Redis enforces this generation"),
-        );
+        let ready = condition("Ready", ("True", "Enforced", "Redis enforces this generation"));
         match snapshot {
             Snapshot::Lock(lock) => Self::Lock(LockStatus {
                 observed_generation: Some(generation),
@@ -126,18 +122,8 @@ impl Status {
         let reason = format!("{:?}", problem.reason);
         let conditions = |name| {
             vec![
-                condition(
-                    "Ready",
-                    ("False", &reason, &problem.message),
-                    generation,
-                    now,
-                ),
-                condition(
-                    name,
-                    ("Unknown", &reason, "see the Ready condition"),
-                    generation,
-                    now,
-                ),
+                condition("Ready", ("False", &reason, &problem.message), generation, now),
+                condition(name, ("Unknown", &reason, "see the Ready condition"), generation, now),
             ]
         };
         match kind {
@@ -162,10 +148,7 @@ impl Status {
             Self::Tracker(status) => &mut status.conditions,
         };
         for new in conditions {
-            let Some(old) = stored
-                .condition(&new.type_)
-                .filter(|old| old.status == new.status)
-            else {
+            let Some(old) = stored.condition(&new.type_).filter(|old| old.status == new.status) else {
                 continue;
             };
             new.last_transition_time = old.last_transition_time.clone();
@@ -204,23 +187,11 @@ impl Status {
 
     /// Everything but the limit, which is in the spec.
     pub fn figures(&self) -> Figures {
-        let ready = self
-            .condition("Ready")
-            .is_some_and(|ready| ready.status == "True");
-        let base = Figures {
-            ready,
-            ..Figures::default()
-        };
+        let ready = self.condition("Ready").is_some_and(|ready| ready.status == "True");
+        let base = Figures { ready, ..Figures::default() };
         match self {
-            Self::Lock(lock) => Figures {
-                held: lock.held,
-                waiting: lock.waiting,
-                ..base
-            },
-            Self::Tracker(tracker) => Figures {
-                count: tracker.count,
-                ..base
-            },
+            Self::Lock(lock) => Figures { held: lock.held, waiting: lock.waiting, ..base },
+            Self::Tracker(tracker) => Figures { count: tracker.count, ..base },
         }
     }
 
@@ -258,17 +229,9 @@ fn idleness(tracker: &penstock_core::TrackerStatus) -> Verdict<'static> {
     } else if !tracker.idle {
         ("False", "Busy", "work is in flight")
     } else if tracker.gate_closed {
-        (
-            "True",
-            "Drained",
-            "the count is under busyThreshold and the gate is closed",
-        )
+        ("True", "Drained", "the count is under busyThreshold and the gate is closed")
     } else {
-        (
-            "True",
-            "Quiet",
-            "the count is under busyThreshold, and new work may start",
-        )
+        ("True", "Quiet", "the count is under busyThreshold, and new work may start")
     }
 }
 

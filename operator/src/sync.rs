@@ -53,28 +53,16 @@ impl Snapshot {
 ///
 /// Spec and figures come from one atomic read. That is what makes Idle after `suspend` a drain: the
 /// count was seen with the gate already closed.
-pub async fn enforce(
-    redis: &Client,
-    cluster: &str,
-    key: &Key,
-    revision: &Revision,
-) -> Result<Snapshot, Problem> {
+pub async fn enforce(redis: &Client, cluster: &str, key: &Key, revision: &Revision) -> Result<Snapshot, Problem> {
     let spec = revision.spec.clone()?;
     let redis = redis.in_namespace(key.namespace.clone());
-    let owner = Owner::new(
-        cluster,
-        &revision.uid,
-        revision.created.unsigned_abs(),
-        revision.generation.unsigned_abs(),
-    );
+    let owner = Owner::new(cluster, &revision.uid, revision.created.unsigned_abs(), revision.generation.unsigned_abs());
     let snapshot = Snapshot::read(&redis, key).await?;
     if snapshot.enforces(&spec, &owner) {
         return Ok(snapshot);
     }
 
-    let applied = redis
-        .declare(&key.name, spec.clone(), Some(owner.clone()))
-        .await?;
+    let applied = redis.declare(&key.name, spec.clone(), Some(owner.clone())).await?;
     if applied == Applied::Superseded {
         // Usually another leader is ahead of this one's watch, and the API server then refuses this
         // status. If it takes it, Kubernetes itself went back in time.
@@ -88,10 +76,7 @@ pub async fn enforce(
     if snapshot.enforces(&spec, &owner) {
         Ok(snapshot)
     } else {
-        Err(Problem::new(
-            Reason::Conflict,
-            "something else changed the declaration as it was written",
-        ))
+        Err(Problem::new(Reason::Conflict, "something else changed the declaration as it was written"))
     }
 }
 
@@ -119,10 +104,7 @@ pub async fn retire(
             return Ok(());
         }
     }
-    let ours = Undeclare::Owned {
-        id: cluster.to_owned(),
-        uid: Some(owner.uid.clone()),
-    };
+    let ours = Undeclare::Owned { id: cluster.to_owned(), uid: Some(owner.uid.clone()) };
     if redis.undeclare(key.kind.into(), &key.name, ours).await? {
         tracing::info!(resource = %key, "removed the declaration");
     }
@@ -136,15 +118,11 @@ pub async fn write_status(
     resource_version: &str,
     status: &Status,
 ) -> Result<Option<Object>> {
-    let patch =
-        Patch::Merge(json!({"metadata": {"resourceVersion": resource_version}, "status": status}));
+    let patch = Patch::Merge(json!({"metadata": {"resourceVersion": resource_version}, "status": status}));
     let params = PatchParams::apply("penstock-operator");
     let objects = api(kube, key.kind, Some(key.namespace.as_str()));
     bounded(async {
-        match objects
-            .patch_status(key.name.as_str(), &params, &patch)
-            .await
-        {
+        match objects.patch_status(key.name.as_str(), &params, &patch).await {
             Err(kube::Error::Api(refusal)) if matches!(refusal.code, 404 | 409) => Ok(None),
             written => written.map(|raw| Some(raw.parse(key.kind))),
         }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 /// The root of the checkout under test.
 pub fn repo_root() -> PathBuf {
     // Checkouts share compiled code, so the run-time value comes before the compiled-in one.
-    let manifest = env::var_os("CARGO_MANIFEST_DIR")
-        .map_or_else(|| PathBuf::from(env!("CARGO_MANIFEST_DIR")), PathBuf::from);
+    let manifest =
+        env::var_os("CARGO_MANIFEST_DIR").map_or_else(|| PathBuf::from(env!("CARGO_MANIFEST_DIR")), PathBuf::from);
     manifest
         .ancestors()
         .find(|dir| dir.join("Cargo.lock").is_file())

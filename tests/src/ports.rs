@@ -17,9 +17,7 @@ static UNUSED: Mutex<Range<u16>> = Mutex::new(0..0);
 pub fn free_port() -> u16 {
     let mut unused = UNUSED.lock();
     loop {
-        if let Some(port) =
-            unused.find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok())
-        {
+        if let Some(port) = unused.find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok()) {
             return port;
         }
         *unused = claim_block();

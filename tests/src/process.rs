@@ -13,16 +13,8 @@ use crate::eventually;
 
 /// A command that inherits none of the developer's own Penstock, Redis, cloud or proxy settings.
 pub fn isolated(program: impl AsRef<OsStr>) -> Command {
-    const PREFIXES: [&str; 8] = [
-        "PENSTOCK_",
-        "REDIS_",
-        "AWS_",
-        "OTEL_",
-        "TEMPORAL_",
-        "KUBERNETES_",
-        "IS_LOCKING_",
-        "LOCK_RETRY_",
-    ];
+    const PREFIXES: [&str; 8] =
+        ["PENSTOCK_", "REDIS_", "AWS_", "OTEL_", "TEMPORAL_", "KUBERNETES_", "IS_LOCKING_", "LOCK_RETRY_"];
     let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
         let upper = name.to_string_lossy().to_uppercase();
@@ -49,11 +41,7 @@ impl Process {
         SPAWNER.send((lent, reply)).expect("the spawner runs");
         let (returned, child) = result.recv().expect("the spawner answers");
         *command = returned;
-        Self(
-            child.unwrap_or_else(|error| {
-                panic!("cannot start {:?}: {error}", command.get_program())
-            }),
-        )
+        Self(child.unwrap_or_else(|error| panic!("cannot start {:?}: {error}", command.get_program())))
     }
 
     /// Sends `signal`, unless the child has ended.

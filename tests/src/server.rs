@@ -49,11 +49,7 @@ impl RedisBuilder {
     /// Starts the server and waits until it answers.
     pub fn start(self) -> Redis {
         let redis = Redis {
-            program: tool(if self.valkey {
-                "valkey-server"
-            } else {
-                "redis-server"
-            }),
+            program: tool(if self.valkey { "valkey-server" } else { "redis-server" }),
             sentinel: self.sentinel,
             port: free_port(),
             tls_port: self.tls_port,
@@ -125,9 +121,7 @@ impl Redis {
 
     /// Runs a raw command that may fail.
     pub fn try_query<T: FromRedisValue>(&self, command: &[&str]) -> RedisResult<T> {
-        redis::Cmd::new()
-            .arg(command)
-            .query(&mut self.connection()?)
+        redis::Cmd::new().arg(command).query(&mut self.connection()?)
     }
 
     /// Runs a raw command and returns its reply: `redis.query::<u64>(&["DBSIZE"])`.
@@ -148,18 +142,13 @@ impl Redis {
     /// One field of `INFO`, such as `used_memory`; `None` if it is absent or the server is down.
     pub fn info(&self, field: &str) -> Option<String> {
         let info: String = self.try_query(&["INFO", "default"]).ok()?;
-        info.lines()
-            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
-            .map(str::to_owned)
+        info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).map(str::to_owned)
     }
 
     /// Every key, sorted.
     pub fn keys(&self) -> Vec<String> {
         let keys: Vec<Vec<u8>> = self.query(&["KEYS", "*"]);
-        let mut keys: Vec<String> = keys
-            .iter()
-            .map(|key| String::from_utf8_lossy(key).into())
-            .collect();
+        let mut keys: Vec<String> = keys.iter().map(|key| String::from_utf8_lossy(key).into()).collect();
         keys.sort();
         keys
     }

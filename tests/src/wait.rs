@@ -35,7 +35,5 @@ pub async fn eventually_async(what: &str, mut condition: impl AsyncFnMut() -> bo
 
 /// Awaits `future`, and panics naming `what` after [`PATIENCE`].
 pub async fn within<F: IntoFuture>(what: &str, future: F) -> F::Output {
-    tokio::time::timeout(PATIENCE, future)
-        .await
-        .unwrap_or_else(|_| panic!("not within {PATIENCE:?}: {what}"))
+    tokio::time::timeout(PATIENCE, future).await.unwrap_or_else(|_| panic!("not within {PATIENCE:?}: {what}"))
 }

@@ -25,29 +25,13 @@ pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {
         entrant("go-redsync, polling every 5 ms", Subject::Redsync, 5),
     ];
     let samples = rig.interleave(&entrants, |entrant| {
-        let job = Job {
-            tasks: 8,
-            hold_ms: 4,
-            poll_ms: entrant.poll_ms,
-            ..rig.job(entrant.subject, FAIRNESS_LENGTH)
-        };
+        let job = Job { tasks: 8, hold_ms: 4, poll_ms: entrant.poll_ms, ..rig.job(entrant.subject, FAIRNESS_LENGTH) };
         let mut turns = Report::sum(rig.run(&vec![job.clone(); 4])?).turns;
         turns.sort_by_key(|[_, granted, _]| *granted);
-        ensure!(
-            turns.windows(2).all(|pair| pair[0][2] <= pair[1][1]),
-            "{} let two hold at once",
-            entrant.label
-        );
-        let p99 = quantile(
-            turns
-                .iter()
-                .map(|[asked, granted, _]| (granted - asked) as f64 / 1e6),
-            0.99,
-        );
-        let held: u64 = turns
-            .iter()
-            .map(|[_, granted, released]| job.end.min(*released).saturating_sub(*granted))
-            .sum();
+        ensure!(turns.windows(2).all(|pair| pair[0][2] <= pair[1][1]), "{} let two hold at once", entrant.label);
+        let p99 = quantile(turns.iter().map(|[asked, granted, _]| (granted - asked) as f64 / 1e6), 0.99);
+        let held: u64 =
+            turns.iter().map(|[_, granted, released]| job.end.min(*released).saturating_sub(*granted)).sum();
         Ok([p99, 100.0 * held as f64 / (job.end - job.start) as f64])
     })?;
     let column = |index: usize| -> Vec<_> {
@@ -60,52 +44,22 @@ pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {
     waits[1..].sort_by(|a, b| a.median.total_cmp(&b.median));
     held.insert(1, Figure::new("all the time", [100.0]));
     Ok(vec![
-        Row::new(
-            "32 tasks in 4 processes, limit 1, 4 ms holds: p99 wait",
-            "ms",
-            Target::AtMost(0.25),
-            waits,
-        ),
-        Row::new(
-            "The same: time the lock is held",
-            "%",
-            Target::AtLeast(0.93),
-            held,
-        ),
+        Row::new("32 tasks in 4 processes, limit 1, 4 ms holds: p99 wait", "ms", Target::AtMost(0.25), waits),
+        Row::new("The same: time the lock is held", "%", Target::AtLeast(0.93), held),
     ])
 }
 
 pub fn long_queue(rig: &Rig) -> Result<Vec<Row>> {
     let sizes = [10_000, 100];
     let samples = rig.interleave(&sizes, |tasks| {
-        Ok(1e6
-            / rig.rate(Job {
-                tasks: *tasks,
-                ..rig.job(Subject::Penstock, QUEUE_LENGTH)
-            })?)
+        Ok(1e6 / rig.rate(Job { tasks: *tasks, ..rig.job(Subject::Penstock, QUEUE_LENGTH) })?)
     })?;
-    let figures = sizes
-        .iter()
-        .zip(samples)
-        .map(|(tasks, samples)| Figure::new(format!("{tasks} waiters"), samples));
+    let figures = sizes.iter().zip(samples).map(|(tasks, samples)| Figure::new(format!("{tasks} waiters"), samples));
     let (writes, renewals) = cost_of_waiting(rig)?;
-    let waiting = vec![
-        Figure::new("script calls", [writes]),
-        Figure::new("renewals due", [renewals]),
-    ];
+    let waiting = vec![Figure::new("script calls", [writes]), Figure::new("renewals due", [renewals])];
     Ok(vec![
-        Row::new(
-            "A grant from a long queue",
-            "µs",
-            Target::AtMost(1.5),
-            figures.collect(),
-        ),
-        Row::new(
-            "10,000 waiters that only wait",
-            "a second",
-            Target::AtMost(1.0),
-            waiting,
-        ),
+        Row::new("A grant from a long queue", "µs", Target::AtMost(1.5), figures.collect()),
+        Row::new("10,000 waiters that only wait", "a second", Target::AtMost(1.0), waiting),
     ])
 }
 
@@ -115,23 +69,18 @@ async fn cost_of_waiting(rig: &Rig) -> Result<(f64, f64)> {
     const WAITERS: u64 = 10_000;
     let lease = penstock_core::Lease::default().get();
     let client = penstock_core::Client::connect(rig.redis.url()).await?;
-    let lock = client
-        .lock("still")?
-        .max_locks(penstock_core::MaxLocks::new(1)?);
+    let lock = client.lock("still")?.max_locks(penstock_core::MaxLocks::new(1)?);
     let _holder = lock.acquire().await?;
     let mut waiters: tokio::task::JoinSet<_> = (0..WAITERS).map(|_| lock.acquire()).collect();
     penstock_testkit::eventually_async("all wait", async || {
-        lock.status()
-            .await
-            .is_ok_and(|status| status.waiting == WAITERS)
+        lock.status().await.is_ok_and(|status| status.waiting == WAITERS)
     })
     .await;
     rig.redis.run(&["CONFIG", "RESETSTAT"]);
     tokio::time::sleep(lease).await;
     let stats: String = rig.redis.query(&["INFO", "commandstats"]);
-    let calls = stats
-        .split_once("cmdstat_evalsha:calls=")
-        .and_then(|(_, rest)| rest.split(',').next()?.parse::<f64>().ok());
+    let calls =
+        stats.split_once("cmdstat_evalsha:calls=").and_then(|(_, rest)| rest.split(',').next()?.parse::<f64>().ok());
     waiters.shutdown().await;
     client.flush().await;
     Ok((

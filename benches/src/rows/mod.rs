@@ -16,11 +16,7 @@ struct Entrant {
 }
 
 const fn entrant(label: &'static str, subject: Subject, poll_ms: u64) -> Entrant {
-    Entrant {
-        label,
-        subject,
-        poll_ms,
-    }
+    Entrant { label, subject, poll_ms }
 }
 
 const PENSTOCK: Entrant = entrant("Penstock", Subject::Penstock, 0);

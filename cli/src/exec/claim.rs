@@ -37,13 +37,7 @@ impl<'a> Claim<'a> {
                  Drain from outside that command, or unset {VARIABLE} if it has ended."
             );
         }
-        Ok(Self {
-            client,
-            args,
-            enclosing,
-            note: args.note(),
-            started: Instant::now(),
-        })
+        Ok(Self { client, args, enclosing, note: args.note(), started: Instant::now() })
     }
 
     /// Locks first, then the drain, then the guard.
@@ -82,10 +76,7 @@ impl<'a> Claim<'a> {
             drop(holdings);
             progress.say(&format!("waiting at the closed gate of tracker {name}"));
             let Some(guard) = self.enter(&tracker, name, self.remaining()).await? else {
-                let what = format!(
-                    "could not pass the gate of tracker {name} {}",
-                    self.patience()
-                );
+                let what = format!("could not pass the gate of tracker {name} {}", self.patience());
                 return Err(blame::tracker(&tracker, what).await);
             };
             if self.args.locks.is_empty() && self.args.drain.is_none() {
@@ -100,15 +91,8 @@ impl<'a> Claim<'a> {
         let names = &self.args.locks;
         let locks = names.iter().map(|name| self.lock(name));
         let locks = locks.collect::<Result<Vec<_>>>()?;
-        let listed = names
-            .iter()
-            .map(Name::to_string)
-            .collect::<Vec<_>>()
-            .join(", ");
-        let what = format!(
-            "{} {listed}",
-            if names.len() == 1 { "lock" } else { "locks" }
-        );
+        let listed = names.iter().map(Name::to_string).collect::<Vec<_>>().join(", ");
+        let what = format!("{} {listed}", if names.len() == 1 { "lock" } else { "locks" });
         let permits = match &locks[..] {
             [] => return Ok(()),
             [lock] => {
@@ -143,12 +127,7 @@ impl<'a> Claim<'a> {
     }
 
     /// Counts the command in, or gives `None` if the gate stays closed for `timeout`.
-    async fn enter(
-        &self,
-        tracker: &Tracker,
-        name: &Name,
-        timeout: Duration,
-    ) -> Result<Option<Guard>> {
+    async fn enter(&self, tracker: &Tracker, name: &Name, timeout: Duration) -> Result<Option<Guard>> {
         let mut increment = tracker.increment().timeout(timeout);
         if let Some(parent) = self.enclosing.id(self.client.namespace(), name) {
             increment = increment.under(parent);

@@ -31,11 +31,7 @@ impl Enclosing {
     }
 
     pub fn add(&mut self, namespace: &Namespace, tracker: &Name, id: String) {
-        self.0.push(Entry {
-            namespace: namespace.clone(),
-            tracker: tracker.clone(),
-            id,
-        });
+        self.0.push(Entry { namespace: namespace.clone(), tracker: tracker.clone(), id });
     }
 
     pub fn to_variable(&self) -> Option<(String, String)> {

@@ -98,23 +98,17 @@ mod system {
         let (start, end) = (bounds.next()?.ok()?, bounds.next()?.ok()?);
         let mut title = name.to_bytes().to_vec();
         title.resize(usize::try_from(end.checked_sub(start + 1)?).ok()?, 0);
-        let memory = fs::File::options()
-            .write(true)
-            .open("/proc/self/mem")
-            .ok()?;
+        let memory = fs::File::options().write(true).open("/proc/self/mem").ok()?;
         memory.write_all_at(&title, start).ok()
     }
 
     pub fn parents() -> impl Iterator<Item = (Pid, Pid)> {
-        fs::read_dir("/proc")
-            .into_iter()
-            .flatten()
-            .filter_map(|entry| {
-                let name = entry.ok()?.file_name().into_string().ok()?;
-                let pid = name.parse().ok()?;
-                let parent = stat(&name)?.split(' ').nth(1)?.parse().ok()?;
-                Some((Pid::from_raw(pid), Pid::from_raw(parent)))
-            })
+        fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| {
+            let name = entry.ok()?.file_name().into_string().ok()?;
+            let pid = name.parse().ok()?;
+            let parent = stat(&name)?.split(' ').nth(1)?.parse().ok()?;
+            Some((Pid::from_raw(pid), Pid::from_raw(parent)))
+        })
     }
 
     /// The fields of /proc/PID/stat from the third on. The second is a name, and may hold anything.
@@ -143,20 +137,13 @@ mod system {
     }
 
     pub fn parents() -> Vec<(Pid, Pid)> {
-        let listing = Command::new("/bin/ps")
-            .args(["-A", "-o", "pid=", "-o", "ppid="])
-            .output();
+        let listing = Command::new("/bin/ps").args(["-A", "-o", "pid=", "-o", "ppid="]).output();
         let listing = listing.map(|output| output.stdout).unwrap_or_default();
         let pair = |line: &str| {
-            let mut pids = line
-                .split_whitespace()
-                .map(|pid| pid.parse().map(Pid::from_raw));
+            let mut pids = line.split_whitespace().map(|pid| pid.parse().map(Pid::from_raw));
             Some((pids.next()?.ok()?, pids.next()?.ok()?))
         };
-        let pairs = String::from_utf8_lossy(&listing)
-            .lines()
-            .filter_map(pair)
-            .collect::<Vec<_>>();
+        let pairs = String::from_utf8_lossy(&listing).lines().filter_map(pair).collect::<Vec<_>>();
         // The listing includes `ps` itself, which has ended.
         let alive = |(pid, _): &(Pid, Pid)| nix::sys::signal::kill(*pid, None).is_ok();
         pairs.into_iter().filter(alive).collect()

@@ -46,11 +46,7 @@ pub struct Holdings(Vec<Holding>);
 
 impl Holdings {
     pub fn add(&mut self, name: &Name, held: Held) {
-        self.0.push(Holding {
-            name: name.clone(),
-            held,
-            term: None,
-        });
+        self.0.push(Holding { name: name.clone(), held, term: None });
     }
 
     /// The permits' tokens in the order asked for, then the drain's.
@@ -79,11 +75,7 @@ impl Holdings {
         let (error, index, _) = select_all(self.0.iter().map(|each| each.lost().boxed())).await;
         let Holding { name, held, term } = &self.0[index];
         let lapsing = |term: Term| term.expiry <= Instant::now() + term.length / 4;
-        let grace = if term.is_some_and(lapsing) {
-            GRACE
-        } else {
-            GRACE_WHEN_TAKEN
-        };
+        let grace = if term.is_some_and(lapsing) { GRACE } else { GRACE_WHEN_TAKEN };
         let why = match held {
             Held::Permit(_) => format!("lost the permit of lock {name}: {error}"),
             Held::Guard(_) => format!("no longer counted in tracker {name}: {error}"),
@@ -97,10 +89,7 @@ impl Holdings {
         self.0
             .iter_mut()
             .map(Holding::deadline)
-            .reduce(|a, b| Deadline {
-                terminate: a.terminate.min(b.terminate),
-                kill: a.kill.min(b.kill),
-            })
+            .reduce(|a, b| Deadline { terminate: a.terminate.min(b.terminate), kill: a.kill.min(b.kill) })
     }
 }
 
@@ -127,15 +116,8 @@ impl Holding {
         let length = expiry.saturating_duration_since(Instant::now());
         let end = Moment::at(expiry);
         let before = |share: u32| end.minus((length / share).max(Duration::from_millis(50)));
-        let deadline = Deadline {
-            terminate: before(6),
-            kill: before(12),
-        };
-        self.term = Some(Term {
-            expiry,
-            length,
-            deadline,
-        });
+        let deadline = Deadline { terminate: before(6), kill: before(12) };
+        self.term = Some(Term { expiry, length, deadline });
         deadline
     }
 }

@@ -60,10 +60,7 @@ impl Job {
         }
         let session = getsid(None)?;
         let (mut launch, theirs) = UnixStream::pair()?;
-        #[allow(
-            unsafe_code,
-            reason = "`spawn` cannot hold the child back while its parent acts"
-        )]
+        #[allow(unsafe_code, reason = "`spawn` cannot hold the child back while its parent acts")]
         // SAFETY: the warden has one thread, so the child inherits no lock that another holds.
         let ForkResult::Parent { child } = (unsafe { fork() })? else {
             drop(launch);
@@ -91,9 +88,7 @@ impl Job {
             Order::Stop(kill) => {
                 self.deadline = Some(Deadline {
                     terminate: Moment::now(),
-                    kill: self
-                        .deadline
-                        .map_or(kill, |deadline| deadline.kill.min(kill)),
+                    kill: self.deadline.map_or(kill, |deadline| deadline.kill.min(kill)),
                 });
             }
             Order::Forward(caught) => self.forward(caught),
@@ -180,10 +175,7 @@ impl Job {
     }
 
     fn report(&self, survivors: usize) -> Report {
-        let status = self
-            .ended
-            .filter(|_| !self.stopping)
-            .map(|(status, _)| status);
+        let status = self.ended.filter(|_| !self.stopping).map(|(status, _)| status);
         let mut errno = [0; 4];
         let unstarted = (&self.launch).read_exact(&mut errno).is_ok();
         let ending = match status.map(|status| (status.code(), status.signal())) {
@@ -192,19 +184,14 @@ impl Job {
             Some((_, Some(signal))) => Ending::Signalled(signal),
             _ => Ending::Stopped,
         };
-        Report {
-            ending,
-            leftovers: self.leftovers,
-            survivors,
-        }
+        Report { ending, leftovers: self.leftovers, survivors }
     }
 }
 
 /// Waits for the warden's word, and then replaces this process with the command.
 fn become_command(mut command: Command, mask: SigSet, mut launch: UnixStream) -> ! {
-    let ready = family::die_with_parent()
-        .and_then(|()| launch.read_exact(&mut [0]))
-        .and_then(|()| Ok(mask.thread_set_mask()?));
+    let ready =
+        family::die_with_parent().and_then(|()| launch.read_exact(&mut [0])).and_then(|()| Ok(mask.thread_set_mask()?));
     let error = ready.err().unwrap_or_else(|| command.exec());
     let _ = launch.write_all(&error.raw_os_error().unwrap_or(libc::EINVAL).to_ne_bytes());
     process::exit(127)

@@ -16,8 +16,7 @@ use anyhow::{Context, Result, bail};
 use clap::ArgGroup;
 use futures::{FutureExt, future::LocalBoxFuture};
 use penstock_core::{
-    Client, Key, Lease, MaxLocks, Name, Note, Token, Weight, locking_disabled, parse_duration,
-    printable,
+    Client, Key, Lease, MaxLocks, Name, Note, Token, Weight, locking_disabled, parse_duration, printable,
 };
 
 use self::{
@@ -46,9 +45,7 @@ command's, or 69 (Redis unreachable), 74 (permit lost) or 75 (wait timed out).";
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("needs").args(["locks", "track", "drain"]).required(true).multiple(true)))]
-#[command(
-    override_usage = "penstock exec [OPTIONS] <--lock NAME|--track NAME|--drain NAME> -- COMMAND..."
-)]
+#[command(override_usage = "penstock exec [OPTIONS] <--lock NAME|--track NAME|--drain NAME> -- COMMAND...")]
 pub struct Args {
     /// Hold a permit of this lock while the command runs (repeatable)
     #[arg(long = "lock", value_name = "NAME")]
@@ -59,30 +56,15 @@ pub struct Args {
     key: Option<Key>,
 
     /// How much of the limit the command takes [default: 1]
-    #[arg(
-        long,
-        value_name = "N",
-        requires = "locks",
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "N", requires = "locks", allow_negative_numbers = true)]
     weight: Option<Weight>,
 
     /// Go ahead of waiters with a lower priority [default: 0]
-    #[arg(
-        long,
-        value_name = "N",
-        requires = "locks",
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "N", requires = "locks", allow_negative_numbers = true)]
     priority: Option<i32>,
 
     /// The limit, unless the lock is declared [default: 5]
-    #[arg(
-        long,
-        value_name = "N",
-        requires = "locks",
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "N", requires = "locks", allow_negative_numbers = true)]
     max_locks: Option<MaxLocks>,
 
     /// How long a dead holder keeps its permit, unless the lock is declared [default: 15s]
@@ -120,10 +102,7 @@ pub fn run(
     let (warden, socket) = warden::start(&args.command).context("cannot start a process")?;
     let outcome = block_on(execute(globals, args, socket).boxed_local());
     warden::collect(warden);
-    if outcome
-        .as_ref()
-        .is_ok_and(|exit| *exit == Exit::signal(libc::SIGINT))
-    {
+    if outcome.as_ref().is_ok_and(|exit| *exit == Exit::signal(libc::SIGINT)) {
         signals::die_if_interrupted();
     }
     outcome
@@ -143,13 +122,7 @@ impl Args {
 
     /// By default only the command's name, since arguments often hold secrets.
     fn note(&self) -> Option<Note> {
-        let name = || {
-            Path::new(&self.command[0])
-                .file_name()?
-                .to_string_lossy()
-                .parse()
-                .ok()
-        };
+        let name = || Path::new(&self.command[0]).file_name()?.to_string_lossy().parse().ok();
         self.note.clone().or_else(name)
     }
 }
@@ -184,10 +157,7 @@ async fn execute(globals: Globals, mut args: Args, warden: UnixStream) -> Outcom
         }
         let mut environment = token_variables(&tokens);
         environment.extend(enclosing.to_variable());
-        conclude(
-            &program,
-            &supervise(warden, environment, &mut holdings, &mut signals).await?,
-        )
+        conclude(&program, &supervise(warden, environment, &mut holdings, &mut signals).await?)
     }
     .await;
     client.flush().await;
@@ -208,10 +178,7 @@ fn token_variables(tokens: &[u64]) -> Vec<(String, String)> {
     let Some(first) = tokens.first() else {
         return Vec::new();
     };
-    vec![
-        ("PENSTOCK_TOKEN".to_owned(), first.clone()),
-        ("PENSTOCK_TOKENS".to_owned(), tokens.join(" ")),
-    ]
+    vec![("PENSTOCK_TOKEN".to_owned(), first.clone()), ("PENSTOCK_TOKENS".to_owned(), tokens.join(" "))]
 }
 
 fn conclude(program: &str, Finish { report, loss }: &Finish) -> Outcome {
@@ -240,12 +207,9 @@ fn conclude(program: &str, Finish { report, loss }: &Finish) -> Outcome {
             Err(Exit(126).because(format!("cannot run `{program}`: {error}")))
         }
         Ending::Stopped => {
-            let paused =
-                "the lease was not renewed in time, as happens while penstock is suspended";
+            let paused = "the lease was not renewed in time, as happens while penstock is suspended";
             let why = loss.as_deref().unwrap_or(paused);
-            Err(Exit::LOST.because(format!(
-                "{why}\n`{program}` was stopped before it finished."
-            )))
+            Err(Exit::LOST.because(format!("{why}\n`{program}` was stopped before it finished.")))
         }
     }
 }

@@ -63,10 +63,7 @@ pub struct Moment(Duration);
 impl Moment {
     pub fn now() -> Self {
         let now = clock_gettime(ClockId::CLOCK_MONOTONIC);
-        Self(
-            now.expect("every supported system has a monotonic clock")
-                .into(),
-        )
+        Self(now.expect("every supported system has a monotonic clock").into())
     }
 
     /// Never later than `instant`, even if this process is paused between the two clock readings.

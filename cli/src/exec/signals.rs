@@ -1,9 +1,6 @@
 //! Signals as bytes on a socket. Tokio's streams would do, but they hide who sent a signal.
 
-#![allow(
-    unsafe_code,
-    reason = "a signal handler cannot be installed without it"
-)]
+#![allow(unsafe_code, reason = "a signal handler cannot be installed without it")]
 
 use std::{
     ffi::{c_int, c_void},
@@ -53,10 +50,7 @@ impl Signals {
 
     pub async fn next(&mut self) -> Caught {
         match self.socket.read_u8().await {
-            Ok(byte) => Caught {
-                signal: i32::from(byte & !FROM_TERMINAL),
-                from_terminal: byte & FROM_TERMINAL != 0,
-            },
+            Ok(byte) => Caught { signal: i32::from(byte & !FROM_TERMINAL), from_terminal: byte & FROM_TERMINAL != 0 },
             Err(_) => std::future::pending().await,
         }
     }
@@ -107,8 +101,7 @@ extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_voi
     // SAFETY: the kernel passes a valid `siginfo_t` to a handler installed with SA_SIGINFO.
     let from_kernel = unsafe { info.as_ref() }.is_some_and(sent_by_kernel);
     // The kernel sends a hang-up to the session's leader alone, so that one is always passed on.
-    let from_terminal =
-        from_kernel && matches!(signal, libc::SIGINT | libc::SIGQUIT | libc::SIGWINCH);
+    let from_terminal = from_kernel && matches!(signal, libc::SIGINT | libc::SIGQUIT | libc::SIGWINCH);
     CTRL_C.fetch_or(from_terminal && signal == libc::SIGINT, Ordering::SeqCst);
     let byte = signal as u8 | if from_terminal { FROM_TERMINAL } else { 0 };
     // SAFETY: the buffer is one live byte, and the descriptor is never closed.

@@ -33,10 +33,7 @@ pub async fn supervise(
     let mut reports = BufReader::new(reader).lines();
     let mut loss = None;
     let mut deadline = holdings.deadline();
-    let mut order = Some(Order::Start {
-        environment,
-        deadline,
-    });
+    let mut order = Some(Order::Start { environment, deadline });
     let line = loop {
         if let Some(order) = order.take() {
             // If the warden has gone, the read below says so.

@@ -72,18 +72,10 @@ fn watch(orders: &mut BufReader<&UnixStream>, command: &[OsString]) -> io::Resul
     family::rename(c"exec-warden");
 
     let socket = *orders.get_ref();
-    let Order::Start {
-        environment,
-        deadline,
-    } = read(orders)?
-    else {
+    let Order::Start { environment, deadline } = read(orders)? else {
         return Err(io::ErrorKind::InvalidData.into());
     };
-    let unstarted = |ending| Report {
-        ending,
-        leftovers: 0,
-        survivors: 0,
-    };
+    let unstarted = |ending| Report { ending, leftovers: 0, survivors: 0 };
     if deadline.is_some_and(|deadline| deadline.terminate.has_passed()) {
         return Ok(unstarted(Ending::Stopped));
     }
@@ -114,10 +106,7 @@ fn read(orders: &mut impl BufRead) -> io::Result<Order> {
 }
 
 fn readable(sockets: &[&UnixStream], timeout: Option<Duration>) -> bool {
-    let mut sockets: Vec<_> = sockets
-        .iter()
-        .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
-        .collect();
+    let mut sockets: Vec<_> = sockets.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
     let timeout = timeout.map_or(PollTimeout::NONE, |timeout| {
         PollTimeout::try_from(timeout.as_micros().div_ceil(1000)).unwrap_or(PollTimeout::MAX)
     });

@@ -40,19 +40,13 @@ pub fn read(paths: &[PathBuf], namespace: &Namespace) -> Result<Vec<Resource>> {
         let before = resources.len();
         for file in files(path)? {
             let label = text::label(&file);
-            let reader = resource::Reader {
-                file: &label,
-                namespace,
-            };
+            let reader = resource::Reader { file: &label, namespace };
             for document in node::parse(&label, &text::read(&file, MAX_FILE_MIB)?)? {
                 reader.collect(&document, &mut resources)?;
             }
         }
         if resources.len() == before {
-            term::note(format_args!(
-                "{} holds no Lock or Tracker",
-                text::label(path)
-            ));
+            term::note(format_args!("{} holds no Lock or Tracker", text::label(path)));
         }
     }
     if resources.is_empty() && !paths.is_empty() {
@@ -71,11 +65,7 @@ fn files(path: &Path) -> Result<Vec<PathBuf>> {
         return Ok(vec![path.to_owned()]);
     }
     let mut files = fs::read_dir(path)
-        .and_then(|entries| {
-            entries
-                .map(|entry| Ok(entry?.path()))
-                .collect::<Result<Vec<_>, _>>()
-        })
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>, _>>())
         .with_context(|| format!("cannot read {}", text::label(path)))?;
     files.retain(|file| {
         let extension = file.extension().unwrap_or_default().to_ascii_lowercase();

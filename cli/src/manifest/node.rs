@@ -5,9 +5,7 @@ use std::fmt;
 use anyhow::{Result, anyhow};
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
-use serde_saphyr::{
-    Error, MessageFormatter, NonFiniteFloatPolicy, Options, Spanned, UserMessageFormatter,
-};
+use serde_saphyr::{Error, MessageFormatter, NonFiniteFloatPolicy, Options, Spanned, UserMessageFormatter};
 
 /// Room for `kubectl get -o yaml` of 10,000 resources, and little enough to refuse a bomb quickly.
 const MAX_NODES: usize = 2_000_000;
@@ -62,9 +60,7 @@ impl Node {
         match &self.content {
             Content::Scalar(value) => value.clone(),
             Content::List(items) => items.iter().map(Self::to_json).collect(),
-            Content::Map(fields) => (fields.iter())
-                .map(|field| (field.key.clone(), field.value.to_json()))
-                .collect(),
+            Content::Map(fields) => (fields.iter()).map(|field| (field.key.clone(), field.value.to_json())).collect(),
         }
     }
 }
@@ -91,10 +87,7 @@ pub fn parse(file: &str, yaml: &str) -> Result<Vec<Node>> {
         };
         // Text that was copied from a web page has these, and they look like spaces.
         let hint = match yaml.lines().position(|line| line.contains('\u{a0}')) {
-            Some(index) => format!(
-                "\nLine {} has a no-break space; type a plain one.",
-                index + 1
-            ),
+            Some(index) => format!("\nLine {} has a no-break space; type a plain one.", index + 1),
             None => String::new(),
         };
         anyhow!("{place}: {}{hint}", explain(&error))
@@ -121,10 +114,7 @@ fn explain(error: &Error) -> String {
 impl<'de> Deserialize<'de> for Node {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let spanned = Spanned::<Content>::deserialize(deserializer)?;
-        Ok(Self {
-            line: spanned.referenced.line(),
-            content: spanned.value,
-        })
+        Ok(Self { line: spanned.referenced.line(), content: spanned.value })
     }
 }
 

@@ -67,9 +67,7 @@ impl Reader<'_> {
         let group = version.split_once('/').map(|(group, _)| group);
         let near = |group: &str| term::closest(group, [GROUP, "penstock"]).is_some();
         if !group.map_or(ours, near) {
-            let name = node
-                .get("metadata")
-                .and_then(|field| field.value.get("name"));
+            let name = node.get("metadata").and_then(|field| field.value.get("name"));
             let name = name.and_then(|field| field.value.text()).unwrap_or("");
             term::note(format_args!(
                 "{}: skipped {} ({}), which is no Penstock Lock or Tracker",
@@ -80,10 +78,7 @@ impl Reader<'_> {
             return Ok(());
         }
         if version != API_VERSION {
-            let problem = format!(
-                "unknown apiVersion `{}`; write {API_VERSION}",
-                quote(version)
-            );
+            let problem = format!("unknown apiVersion `{}`; write {API_VERSION}", quote(version));
             return Err(self.error(line("apiVersion"), problem));
         }
         if !ours {
@@ -133,16 +128,14 @@ impl Reader<'_> {
             return Ok(T::default());
         };
         let node = self.mapping(spec)?;
-        let defaults: Map<String, Value> =
-            serde_json::from_value(serde_json::to_value(T::default())?)?;
+        let defaults: Map<String, Value> = serde_json::from_value(serde_json::to_value(T::default())?)?;
         let known: Vec<&str> = defaults.keys().map(String::as_str).collect();
         self.only_fields(node, "spec.", &known)?;
 
         let mut accepted = Map::new();
         for Field { line, key, value } in node.fields().unwrap_or_default() {
             let json = value.to_json();
-            let refuse =
-                |problem: &dyn fmt::Display| self.error(*line, format!("spec.{key}: {problem}"));
+            let refuse = |problem: &dyn fmt::Display| self.error(*line, format!("spec.{key}: {problem}"));
             let wanted = match defaults.get(key) {
                 Some(Value::Bool(_)) if !json.is_boolean() => "true or false",
                 Some(Value::Number(_)) if !json.is_i64() && !json.is_u64() => "a whole number",
@@ -150,16 +143,10 @@ impl Reader<'_> {
             };
             // An unset template variable leaves a null, and the default could be far too generous.
             if value.is_null() {
-                return Err(refuse(&format!(
-                    "it has no value; write {wanted}, or remove the line"
-                )));
+                return Err(refuse(&format!("it has no value; write {wanted}, or remove the line")));
             }
             if !wanted.is_empty() {
-                let quotes = if json.is_string() {
-                    ", without quotes"
-                } else {
-                    ""
-                };
+                let quotes = if json.is_string() { ", without quotes" } else { "" };
                 let found = quote(&json.to_string());
                 return Err(refuse(&format!("found {found}; write {wanted}{quotes}")));
             }
@@ -170,30 +157,20 @@ impl Reader<'_> {
     }
 
     fn mapping<'n>(&self, field: &'n Field) -> Result<&'n Node> {
-        let problem = || {
-            format!(
-                "{} must hold `field: value` lines, indented below it",
-                field.key
-            )
-        };
-        (field.value.fields().map(|_| &field.value))
-            .ok_or_else(|| self.error(field.line, problem()))
+        let problem = || format!("{} must hold `field: value` lines, indented below it", field.key);
+        (field.value.fields().map(|_| &field.value)).ok_or_else(|| self.error(field.line, problem()))
     }
 
     fn only_fields(&self, node: &Node, prefix: &str, known: &[&str]) -> Result<()> {
         let mut fields = node.fields().unwrap_or_default().iter();
-        let Some(Field { line, key, .. }) = fields.find(|field| !known.contains(&&*field.key))
-        else {
+        let Some(Field { line, key, .. }) = fields.find(|field| !known.contains(&&*field.key)) else {
             return Ok(());
         };
         let fix = match term::closest(key, known.iter().copied()) {
             Some(meant) => format!("did you mean `{meant}`?"),
             None => format!("the fields here are {}", known.join(", ")),
         };
-        Err(self.error(
-            *line,
-            format!("unknown field `{prefix}{}`; {fix}", quote(key)),
-        ))
+        Err(self.error(*line, format!("unknown field `{prefix}{}`; {fix}", quote(key))))
     }
 
     fn missing(&self, node: &Node, key: &str, example: &str) -> Error {
@@ -201,12 +178,9 @@ impl Reader<'_> {
             let problem = "this is no resource; one starts with `apiVersion:` and `kind:` lines";
             return self.error(node.line, problem);
         };
-        let misspelt =
-            |field: &&Field| field.key != key && term::closest(&field.key, [key]).is_some();
+        let misspelt = |field: &&Field| field.key != key && term::closest(&field.key, [key]).is_some();
         match fields.iter().find(misspelt) {
-            Some(Field {
-                line, key: found, ..
-            }) => {
+            Some(Field { line, key: found, .. }) => {
                 let problem = format!("unknown field `{}`; did you mean `{key}`?", quote(found));
                 self.error(*line, problem)
             }

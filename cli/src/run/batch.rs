@@ -111,9 +111,7 @@ impl Batch<'_> {
         }
         let call = json.map(|json| {
             let mut call = self.run.call(self.activity, json);
-            call = call
-                .timeout(self.timeout)
-                .cancellation(cancel.clone(), GRACE);
+            call = call.timeout(self.timeout).cancellation(cancel.clone(), GRACE);
             if let Some(priority) = self.priority {
                 call = call.priority(priority);
             }
@@ -130,12 +128,7 @@ impl Batch<'_> {
                 Ok(call) => AssertUnwindSafe(call)
                     .catch_unwind()
                     .await
-                    .unwrap_or_else(|_| {
-                        Err(Error::new(
-                            ErrorKind::Internal,
-                            "the host panicked, which is a bug",
-                        ))
-                    }),
+                    .unwrap_or_else(|_| Err(Error::new(ErrorKind::Internal, "the host panicked, which is a bug"))),
                 Err(problem) => Err(Error::new(ErrorKind::Invalid, problem)),
             };
             if let Some(timeline) = timeline {

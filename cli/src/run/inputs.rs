@@ -36,10 +36,7 @@ pub fn single(argument: &str) -> Result<Inputs> {
         anyhow!("{place} is not JSON: {error}\nWrite it as in --input '{{\"ms\": 100}}', or name a file as in --input @input.json.")
     })?;
     let (sender, inputs) = mpsc::channel(1);
-    drop(sender.try_send(Ok(Input {
-        line: None,
-        json: Ok(json),
-    })));
+    drop(sender.try_send(Ok(Input { line: None, json: Ok(json) })));
     Ok(inputs)
 }
 
@@ -51,10 +48,7 @@ pub fn stream(path: &Path) -> Result<Inputs> {
         let read = text::decode(source).and_then(|reader| {
             let mut lines = Lines::new(reader);
             while let Some(bytes) = lines.next()? {
-                let input = Input {
-                    line: Some(lines.number),
-                    json: check(bytes),
-                };
+                let input = Input { line: Some(lines.number), json: check(bytes) };
                 if sender.blocking_send(Ok(input)).is_err() {
                     break;
                 }
@@ -87,8 +81,7 @@ fn check(bytes: Vec<u8>) -> Result<String, String> {
             "the input is over the limit of {MAX_MIB} MiB; put large data in a file, and pass its path"
         ));
     }
-    let json = String::from_utf8(bytes)
-        .map_err(|_| "this is not UTF-8 or UTF-16; save the file as UTF-8")?;
+    let json = String::from_utf8(bytes).map_err(|_| "this is not UTF-8 or UTF-16; save the file as UTF-8")?;
     let Err(error) = serde_json::from_str::<IgnoredAny>(&json) else {
         return Ok(json);
     };
@@ -109,11 +102,7 @@ struct Lines<R> {
 
 impl<R: BufRead> Lines<R> {
     fn new(reader: R) -> Self {
-        Self {
-            reader,
-            number: 0,
-            after_return: false,
-        }
+        Self { reader, number: 0, after_return: false }
     }
 
     fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
@@ -122,10 +111,7 @@ impl<R: BufRead> Lines<R> {
                 return Ok(Some(line));
             }
             // Files that were joined with `cat` have their byte-order marks in the middle.
-            let line = line
-                .strip_prefix("\u{feff}".as_bytes())
-                .unwrap_or(&line)
-                .trim_ascii();
+            let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
             if !line.is_empty() {
                 return Ok(Some(line.to_vec()));
             }

@@ -62,12 +62,7 @@ pub struct Args {
     activity: String,
 
     /// The input, or @FILE to read it from a file
-    #[arg(
-        long,
-        value_name = "JSON",
-        default_value = "{}",
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "JSON", default_value = "{}", allow_negative_numbers = true)]
     input: String,
 
     /// A JSON Lines file with one input on each line, or - for stdin
@@ -75,12 +70,7 @@ pub struct Args {
     inputs: Option<PathBuf>,
 
     /// How many calls may run or wait for a permit at once
-    #[arg(
-        long,
-        value_name = "N",
-        default_value_t = 1,
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
     parallel: u32,
 
@@ -89,12 +79,7 @@ pub struct Args {
     timeout: Duration,
 
     /// How often to try a call whose failure may pass
-    #[arg(
-        long,
-        value_name = "N",
-        default_value_t = 3,
-        allow_negative_numbers = true
-    )]
+    #[arg(long, value_name = "N", default_value_t = 3, allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
     attempts: u32,
 
@@ -161,13 +146,8 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
 /// A component's own activity, or else a built-in one, which then runs that component's checks.
 async fn find(host: &Host, args: &Args) -> Result<Activity> {
     let component = hosting::load(host, &args.component).await?;
-    let builtin = || {
-        host.builtins(std::slice::from_ref(&component))
-            .activity(&args.activity)
-    };
-    Ok(component
-        .activity(&args.activity)
-        .or_else(|error| builtin().map_err(|_| error))?)
+    let builtin = || host.builtins(std::slice::from_ref(&component)).activity(&args.activity);
+    Ok(component.activity(&args.activity).or_else(|error| builtin().map_err(|_| error))?)
 }
 
 async fn execute(
@@ -192,9 +172,7 @@ async fn execute(
         timeline: timeline.as_ref(),
         progress: &progress,
     };
-    let stop = batch
-        .run(inputs, &mut results, &mut tally, interrupts)
-        .await;
+    let stop = batch.run(inputs, &mut results, &mut tally, interrupts).await;
     drop(progress);
 
     let signalled = matches!(stop, Some(Stop::Signal(_)));
@@ -214,16 +192,12 @@ async fn execute(
     if let Some(timeline) = timeline {
         term::err(&timeline.render(activity.definition()));
     }
-    let worth_saying =
-        io::stderr().is_terminal() || tally.exit() != Exit::DONE || tally.inputs() == 0;
+    let worth_saying = io::stderr().is_terminal() || tally.exit() != Exit::DONE || tally.inputs() == 0;
     if args.inputs.is_some() && worth_saying && written.is_ok() {
         term::note(tally.summary());
     }
     if run.output_path().exists() {
-        term::note(format_args!(
-            "the run's output is in {}",
-            text::label(run.output_path())
-        ));
+        term::note(format_args!("the run's output is in {}", text::label(run.output_path())));
     }
     match stop {
         Some(Stop::Signal(exit)) => Ok(exit),

@@ -41,14 +41,7 @@ impl Results {
             }
             Ok(())
         });
-        Self {
-            slots: VecDeque::new(),
-            first: 0,
-            waiting_bytes: 0,
-            ready: String::new(),
-            chunks,
-            writer,
-        }
+        Self { slots: VecDeque::new(), first: 0, waiting_bytes: 0, ready: String::new(), chunks, writer }
     }
 
     pub fn has_room(&self, running: usize) -> bool {
@@ -81,8 +74,7 @@ impl Results {
             return false;
         }
         let room = self.chunks.reserve().await;
-        room.map(|room| room.send(mem::take(&mut self.ready)))
-            .is_ok()
+        room.map(|room| room.send(mem::take(&mut self.ready))).is_ok()
     }
 
     /// Writes what is left, and tells why stdout failed if it did.

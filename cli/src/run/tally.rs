@@ -12,14 +12,7 @@ const REPORTED: u64 = 10;
 
 /// The last of these that occurred is the exit code. So 75, which invites a plain retry, is given
 /// only when nothing else went wrong.
-const PRECEDENCE: [Exit; 6] = [
-    Exit::DONE,
-    Exit::TIMED_OUT,
-    Exit::FAILED,
-    Exit::USAGE,
-    Exit::LOST,
-    Exit::UNAVAILABLE,
-];
+const PRECEDENCE: [Exit; 6] = [Exit::DONE, Exit::TIMED_OUT, Exit::FAILED, Exit::USAGE, Exit::LOST, Exit::UNAVAILABLE];
 
 pub struct Tally {
     file: String,
@@ -32,22 +25,11 @@ pub struct Tally {
 
 impl Tally {
     pub fn new(file: String) -> Self {
-        Self {
-            file,
-            started: Instant::now(),
-            done: 0,
-            failed: 0,
-            cancelled: 0,
-            exit: Exit::DONE,
-        }
+        Self { file, started: Instant::now(), done: 0, failed: 0, cancelled: 0, exit: Exit::DONE }
     }
 
     /// Counts a result, and gives it back with a bad input's place in its message.
-    pub fn record(
-        &mut self,
-        line: Option<u64>,
-        result: Result<String, Error>,
-    ) -> Result<String, Error> {
+    pub fn record(&mut self, line: Option<u64>, result: Result<String, Error>) -> Result<String, Error> {
         let Err(error) = result else {
             self.done += 1;
             return result;
@@ -63,10 +45,7 @@ impl Tally {
         let place = place.unwrap_or_default();
         if self.failed <= REPORTED {
             let headline = error.message().lines().next().unwrap_or_default();
-            term::error(format_args!(
-                "{place}{}",
-                term::shorten(&printable(headline), 500)
-            ));
+            term::error(format_args!("{place}{}", term::shorten(&printable(headline), 500)));
         }
         Err(match error.kind() {
             ErrorKind::Invalid => Error::new(ErrorKind::Invalid, place + error.message()),
@@ -89,11 +68,7 @@ impl Tally {
     /// `12 inputs in 1.4s: 10 ok, 2 failed`.
     pub fn summary(&self) -> String {
         let inputs = term::count(self.inputs(), "input");
-        let mut text = format!(
-            "{inputs} in {}: {} ok",
-            term::duration(self.started.elapsed()),
-            self.done
-        );
+        let mut text = format!("{inputs} in {}: {} ok", term::duration(self.started.elapsed()), self.done);
         for (count, word) in [(self.failed, "failed"), (self.cancelled, "cancelled")] {
             if count > 0 {
                 text += &format!(", {count} {word}");

@@ -49,10 +49,7 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn start() -> Self {
-        Self {
-            started: Instant::now(),
-            state: Mutex::default(),
-        }
+        Self { started: Instant::now(), state: Mutex::default() }
     }
 
     /// Calls must begin in the order of their indexes.
@@ -60,11 +57,7 @@ impl Timeline {
         let mut state = self.state();
         state.calls = index + 1;
         if state.rows.len() < MAX_ROWS {
-            state.rows.push(Row {
-                label: label(input),
-                changes: Vec::new(),
-                failure: None,
-            });
+            state.rows.push(Row { label: label(input), changes: Vec::new(), failure: None });
         }
     }
 
@@ -106,47 +99,20 @@ impl Timeline {
 
     pub fn render(&self, activity: &Definition) -> String {
         let (state, paint) = (self.state(), Paint::stderr());
-        let moments = || {
-            state
-                .rows
-                .iter()
-                .flat_map(|row| &row.changes)
-                .map(|(at, _)| *at)
-        };
+        let moments = || state.rows.iter().flat_map(|row| &row.changes).map(|(at, _)| *at);
         let (Some(start), Some(end)) = (moments().min(), moments().max()) else {
             return String::new();
         };
-        let labels = state
-            .rows
-            .iter()
-            .map(|row| row.label.width())
-            .max()
-            .unwrap_or(0);
-        let failures = state
-            .rows
-            .iter()
-            .flat_map(|row| &row.failure)
-            .map(|code| code.width() + 1);
+        let labels = state.rows.iter().map(|row| row.label.width()).max().unwrap_or(0);
+        let failures = state.rows.iter().flat_map(|row| &row.failure).map(|code| code.width() + 1);
         let margins = labels + 2 + FIGURES_WIDTH + failures.max().unwrap_or(0) + 1;
-        let columns = term::width(&io::stderr())
-            .unwrap_or(80)
-            .min(140)
-            .saturating_sub(margins)
-            .max(20);
+        let columns = term::width(&io::stderr()).unwrap_or(80).min(140).saturating_sub(margins).max(20);
         let step = ((end - start) / columns as u32).max(Duration::from_nanos(1));
 
-        let locks: Vec<_> = activity
-            .locks
-            .iter()
-            .map(|lock| lock.name.to_string())
-            .collect();
+        let locks: Vec<_> = activity.locks.iter().map(|lock| lock.name.to_string()).collect();
         let (under, active, past) = match locks.is_empty() {
             true => (String::new(), "running", "ran"),
-            false => (
-                format!(" under lock {}", locks.join(", ")),
-                "holding",
-                "held",
-            ),
+            false => (format!(" under lock {}", locks.join(", ")), "holding", "held"),
         };
         let title = format!(
             "{}{under}: {}, at most {} at once",
@@ -154,31 +120,16 @@ impl Timeline {
             term::count(state.calls, "call"),
             state.most_at_once
         );
-        let axis = format!(
-            "{:labels$}  0{:>width$}{:>8}{past:>8}",
-            "",
-            figure(end - start),
-            "waited",
-            width = columns - 1
-        );
-        let mut text = format!(
-            "\n{}\n\n{}\n",
-            paint.with(Tone::Strong, &title),
-            paint.with(Tone::Faint, &axis)
-        );
+        let axis =
+            format!("{:labels$}  0{:>width$}{:>8}{past:>8}", "", figure(end - start), "waited", width = columns - 1);
+        let mut text = format!("\n{}\n\n{}\n", paint.with(Tone::Strong, &title), paint.with(Tone::Faint, &axis));
         // In the order of their turns, which makes the limit visible as a staircase.
         let mut rows: Vec<_> = state.rows.iter().collect();
         rows.sort_by_key(|row| row.first_held().unwrap_or(Duration::MAX));
         for row in rows {
             let cells = row.cells(start, step, columns);
-            let bar: String = cells
-                .chunk_by(|a, b| a == b)
-                .map(|run| draw(paint, run[0], run.len()))
-                .collect();
-            let failure = row
-                .failure
-                .as_ref()
-                .map(|code| format!(" {}", paint.with(Tone::Bad, code)));
+            let bar: String = cells.chunk_by(|a, b| a == b).map(|run| draw(paint, run[0], run.len())).collect();
+            let failure = row.failure.as_ref().map(|code| format!(" {}", paint.with(Tone::Bad, code)));
             text += &format!(
                 "{}{}  {bar}{:>8}{:>8}{}\n",
                 row.label,
@@ -188,16 +139,8 @@ impl Timeline {
                 failure.unwrap_or_default(),
             );
         }
-        text += &format!(
-            "\n{} waiting  {} {active}",
-            draw(paint, Doing::Waiting, 2),
-            draw(paint, Doing::Holding, 2)
-        );
-        if state
-            .rows
-            .iter()
-            .any(|row| !row.total(Doing::BackingOff).is_zero())
-        {
+        text += &format!("\n{} waiting  {} {active}", draw(paint, Doing::Waiting, 2), draw(paint, Doing::Holding, 2));
+        if state.rows.iter().any(|row| !row.total(Doing::BackingOff).is_zero()) {
             text += &format!("  {} before a retry", draw(paint, Doing::BackingOff, 2));
         }
         if state.calls > MAX_ROWS as u64 {
@@ -209,16 +152,11 @@ impl Timeline {
 
 impl Row {
     fn stretches(&self) -> impl Iterator<Item = (Duration, Duration, Doing)> {
-        self.changes
-            .windows(2)
-            .map(|pair| (pair[0].0, pair[1].0, pair[0].1))
+        self.changes.windows(2).map(|pair| (pair[0].0, pair[1].0, pair[0].1))
     }
 
     fn first_held(&self) -> Option<Duration> {
-        let change = self
-            .changes
-            .iter()
-            .find(|(_, doing)| *doing == Doing::Holding);
+        let change = self.changes.iter().find(|(_, doing)| *doing == Doing::Holding);
         change.map(|(at, _)| *at)
     }
 
@@ -231,9 +169,7 @@ impl Row {
     fn cells(&self, start: Duration, step: Duration, columns: usize) -> Vec<Doing> {
         let at = |column: usize| {
             let moment = start + step * column as u32 + step / 2;
-            let stretch = self
-                .stretches()
-                .find(|(from, to, _)| (*from..*to).contains(&moment));
+            let stretch = self.stretches().find(|(from, to, _)| (*from..*to).contains(&moment));
             stretch.map_or(Doing::Nothing, |(_, _, doing)| doing)
         };
         (0..columns).map(at).collect()
@@ -260,16 +196,9 @@ fn figure(duration: Duration) -> String {
 
 /// The input, or its only text if it is an object with just that, such as a path.
 fn label(input: &str) -> String {
-    let value = (input.len() < 4096)
-        .then(|| serde_json::from_str::<Value>(input).ok())
-        .flatten();
-    let only = value
-        .as_ref()
-        .and_then(Value::as_object)
-        .filter(|fields| fields.len() == 1);
-    let text = only
-        .and_then(|fields| fields.values().next()?.as_str())
-        .unwrap_or(input);
+    let value = (input.len() < 4096).then(|| serde_json::from_str::<Value>(input).ok()).flatten();
+    let only = value.as_ref().and_then(Value::as_object).filter(|fields| fields.len() == 1);
+    let text = only.and_then(|fields| fields.values().next()?.as_str()).unwrap_or(input);
     let start: String = text.chars().take(2 * LABEL_WIDTH).collect();
     term::shorten(&printable(&start), LABEL_WIDTH)
 }

@@ -78,9 +78,6 @@ pub struct Args {
 
 fn grace(text: &str) -> Result<Duration> {
     let duration = penstock_core::parse_duration(text)?;
-    ensure!(
-        duration <= Duration::from_secs(24 * 3600),
-        "it may be at most 24h"
-    );
+    ensure!(duration <= Duration::from_secs(24 * 3600), "it may be at most 24h");
     Ok(duration)
 }

@@ -28,21 +28,14 @@ struct State {
 
 impl Breaker {
     pub(super) fn new(client: Client, locking_disabled: bool) -> Self {
-        Self {
-            client,
-            locking_disabled,
-            state: Arc::default(),
-        }
+        Self { client, locking_disabled, state: Arc::default() }
     }
 
     pub(super) fn is_open(&self) -> bool {
         self.state.open.load(Ordering::Relaxed) || !self.client.is_connected()
     }
 
-    pub(super) async fn guard<T>(
-        &self,
-        work: impl Future<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
+    pub(super) async fn guard<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         if self.is_open() {
             return Err(Error::new(
                 ErrorKind::Unavailable,
@@ -50,10 +43,7 @@ impl Breaker {
             ));
         }
         let result = work.await;
-        if result
-            .as_ref()
-            .is_err_and(|error| error.kind() == ErrorKind::Unavailable)
-        {
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             self.investigate();
         }
         result
@@ -66,10 +56,7 @@ impl Breaker {
         }
         let (client, state) = (self.client.clone(), self.state.clone());
         tokio::spawn(async move {
-            let mut answers = matches!(
-                tokio::time::timeout(SUSPICIOUS_PING, client.ping()).await,
-                Ok(Ok(()))
-            );
+            let mut answers = matches!(tokio::time::timeout(SUSPICIOUS_PING, client.ping()).await, Ok(Ok(())));
             let mut delay = FIRST_PROBE_DELAY;
             while !answers {
                 state.open.store(true, Ordering::Relaxed);

@@ -28,12 +28,7 @@ pub(super) struct Load {
 
 impl Load {
     pub(super) fn new(parallel: usize, queue: usize) -> Arc<Self> {
-        Arc::new(Self {
-            parallel,
-            bound: parallel + queue,
-            admitted: Mutex::default(),
-            busy: watch::Sender::new(0),
-        })
+        Arc::new(Self { parallel, bound: parallel + queue, admitted: Mutex::default(), busy: watch::Sender::new(0) })
     }
 
     /// `None` when that queue is full.
@@ -46,11 +41,7 @@ impl Load {
             }
             *count += 1;
         }
-        let ticket = Ticket {
-            load: self.clone(),
-            queue,
-            busy: OnceLock::new(),
-        };
+        let ticket = Ticket { load: self.clone(), queue, busy: OnceLock::new() };
         if ticket.queue == Queue::Instance {
             ticket.mark_busy();
         }

@@ -10,10 +10,8 @@ impl Prometheus {
     /// The exporter is for the meter provider.
     pub(super) fn new() -> Result<(Self, PrometheusExporter)> {
         let registry = Registry::new();
-        let exporter = opentelemetry_prometheus::exporter()
-            .with_registry(registry.clone())
-            .scope_info_enabled(false)
-            .build()?;
+        let exporter =
+            opentelemetry_prometheus::exporter().with_registry(registry.clone()).scope_info_enabled(false).build()?;
         Ok((Self(registry), exporter))
     }
 

@@ -38,10 +38,8 @@ const NO_INPUT: &str = "{}";
 pub async fn run(globals: Globals, args: Args) -> Outcome {
     let mut signals = Signals::install()?;
     let (prometheus, exporter) = Prometheus::new()?;
-    let telemetry = telemetry::Setup::new(&args.log)
-        .server()
-        .meters(|meters| meters.with_reader(exporter))
-        .install()?;
+    let telemetry =
+        telemetry::Setup::new(&args.log).server().meters(|meters| meters.with_reader(exporter)).install()?;
     let shutdown = Shutdown::default();
     let door = Door::new(shutdown.clone(), args.max_body as usize, prometheus);
 
@@ -61,9 +59,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let drained = shutdown.drain(args.grace_period, &mut signals).await;
     let flush = futures::future::join(service.host.flush(), telemetry.shutdown());
     if tokio::time::timeout(FLUSHING, flush).await.is_err() {
-        tracing::warn!(
-            "Redis or the collector does not answer; any permit not released ends with its lease"
-        );
+        tracing::warn!("Redis or the collector does not answer; any permit not released ends with its lease");
     }
     if let Some(worker) = worker.filter(|_| drained) {
         worker.await??;
@@ -101,18 +97,9 @@ async fn start(
         .build()?;
     let catalog = Catalog::load(&host, &args.components, &args.oci_plain_http).await?;
     let load = Load::new(args.parallel as usize, args.queue as usize);
-    let service = Service::new(
-        host,
-        catalog,
-        breaker,
-        load,
-        shutdown.clone(),
-        args.cancel_grace,
-    );
+    let service = Service::new(host, catalog, breaker, load, shutdown.clone(), args.cancel_grace);
     let worker = match temporal {
-        Some((settings, queue)) => {
-            Some(temporal::Worker::connect(settings, queue, service.clone()).await?)
-        }
+        Some((settings, queue)) => Some(temporal::Worker::connect(settings, queue, service.clone()).await?),
         None => None,
     };
     Ok((service, worker))
@@ -132,13 +119,8 @@ fn jittered(delay: Duration) -> Duration {
 
 /// Whether `HOST` or `HOST:PORT` can only mean this machine.
 fn is_loopback(authority: &str) -> bool {
-    authority
-        .parse::<axum::http::uri::Authority>()
-        .is_ok_and(|authority| {
-            let host = authority.host().trim_matches(['[', ']']);
-            host.eq_ignore_ascii_case("localhost")
-                || host
-                    .parse::<IpAddr>()
-                    .is_ok_and(|address| address.is_loopback())
-        })
+    authority.parse::<axum::http::uri::Authority>().is_ok_and(|authority| {
+        let host = authority.host().trim_matches(['[', ']']);
+        host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    })
 }

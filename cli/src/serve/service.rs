@@ -51,46 +51,31 @@ impl Service {
             .u64_counter("penstock.serve.refusals")
             .with_description("Calls turned away before they joined a queue")
             .build();
-        Arc::new(Self {
-            host,
-            catalog,
-            breaker,
-            load,
-            shutdown,
-            cancel_grace,
-            refusals,
-        })
+        Arc::new(Self { host, catalog, breaker, load, shutdown, cancel_grace, refusals })
     }
 
     pub(super) fn activity(&self, name: &str) -> Result<&Activity, Failure> {
-        self.catalog
-            .find(name)
-            .map_err(|message| self.refuse(Failure::UnknownActivity(message)))
+        self.catalog.find(name).map_err(|message| self.refuse(Failure::UnknownActivity(message)))
     }
 
     pub(super) fn admit(&self, queue: Queue) -> Result<Ticket, Failure> {
         if self.shutdown.draining.is_cancelled() {
             return Err(self.refuse(Failure::ShuttingDown { started: false }));
         }
-        self.load
-            .admit(queue.clone())
-            .ok_or_else(|| self.refuse(Failure::QueueFull(queue)))
+        self.load.admit(queue.clone()).ok_or_else(|| self.refuse(Failure::QueueFull(queue)))
     }
 
     pub(super) fn admit_call(&self, activity: &Activity) -> Result<Ticket, Failure> {
         let definition = activity.definition();
-        self.admit(
-            match (definition.locks.first(), definition.trackers.first()) {
-                (Some(lock), _) => Queue::Lock(lock.name.clone()),
-                (None, Some(tracker)) => Queue::Tracker(tracker.name.clone()),
-                (None, None) => Queue::Instance,
-            },
-        )
+        self.admit(match (definition.locks.first(), definition.trackers.first()) {
+            (Some(lock), _) => Queue::Lock(lock.name.clone()),
+            (None, Some(tracker)) => Queue::Tracker(tracker.name.clone()),
+            (None, None) => Queue::Instance,
+        })
     }
 
     fn refuse(&self, failure: Failure) -> Failure {
-        self.refusals
-            .add(1, &[KeyValue::new("reason", failure.code().to_owned())]);
+        self.refusals.add(1, &[KeyValue::new("reason", failure.code().to_owned())]);
         failure
     }
 
@@ -105,20 +90,16 @@ impl Service {
         let cancel = cancel.child_token();
         let started = Arc::new(AtomicBool::new(false));
         let ticket = Arc::new(ticket);
-        let call = call
-            .cancellation(cancel.clone(), self.cancel_grace)
-            .on_phase({
-                // Weak, so that the place is free when this function ends, however long the host keeps the handler.
-                let (started, ticket) = (started.clone(), Arc::downgrade(&ticket));
-                move |phase| {
-                    if let (Phase::Granted { .. } | Phase::Running, Some(ticket)) =
-                        (phase, ticket.upgrade())
-                    {
-                        ticket.mark_busy();
-                    }
-                    started.fetch_or(phase == Phase::Running, Ordering::Relaxed);
+        let call = call.cancellation(cancel.clone(), self.cancel_grace).on_phase({
+            // Weak, so that the place is free when this function ends, however long the host keeps the handler.
+            let (started, ticket) = (started.clone(), Arc::downgrade(&ticket));
+            move |phase| {
+                if let (Phase::Granted { .. } | Phase::Running, Some(ticket)) = (phase, ticket.upgrade()) {
+                    ticket.mark_busy();
                 }
-            });
+                started.fetch_or(phase == Phase::Running, Ordering::Relaxed);
+            }
+        });
         let mut call = pin!(call.into_future());
 
         let interrupted = async {
@@ -135,9 +116,7 @@ impl Service {
         match tokio::time::timeout(LAST_WORDS, call).await {
             Ok(Ok(result)) => Ok(result),
             // A guest may answer the cancellation with any failure; none of them should be final.
-            _ => Err(Failure::ShuttingDown {
-                started: started.load(Ordering::Relaxed),
-            }),
+            _ => Err(Failure::ShuttingDown { started: started.load(Ordering::Relaxed) }),
         }
     }
 }

@@ -37,10 +37,7 @@ impl Shutdown {
         }
         tracing::warn!("the grace period is over: stopping what still runs");
         self.grace_over.cancel();
-        if tokio::time::timeout(LAST_WORDS + REPORTING, self.tasks.wait())
-            .await
-            .is_err()
-        {
+        if tokio::time::timeout(LAST_WORDS + REPORTING, self.tasks.wait()).await.is_err() {
             tracing::warn!("exiting before every result was delivered");
             return false;
         }
@@ -56,10 +53,7 @@ pub(super) struct Signals {
 
 impl Signals {
     pub(super) fn install() -> io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-        })
+        Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
     }
 
     pub(super) async fn next(&mut self) {

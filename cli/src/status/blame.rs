@@ -30,14 +30,9 @@ fn describe(status: &LockStatus, key: Option<&Key>) -> Vec<String> {
         lines.push(format!("{name} is suspended, and admits nobody"));
     }
     if status.recovering {
-        lines.push(format!(
-            "{name} admits nobody for one lease, because Redis lost data"
-        ));
+        lines.push(format!("{name} admits nobody for one lease, because Redis lost data"));
     }
-    let mut holders = status
-        .holders
-        .iter()
-        .filter(|holder| holder.key.as_ref() == key);
+    let mut holders = status.holders.iter().filter(|holder| holder.key.as_ref() == key);
     for holder in holders.by_ref().take(NAMED) {
         lines.push(format!(
             "{name} is held by {}{} for {}, token {}",
@@ -74,10 +69,7 @@ pub async fn tracker(tracker: &Tracker, what: String) -> anyhow::Error {
         }));
         if status.instances.len() > NAMED {
             let more = (status.instances.len() - NAMED) as u64;
-            lines.push(format!(
-                "and at least {}",
-                term::count(more, "more instance")
-            ));
+            lines.push(format!("and at least {}", term::count(more, "more instance")));
         }
     }
     Exit::TIMED_OUT.because(lines.join("\n"))

@@ -67,39 +67,29 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
 }
 
 fn nothing(client: &Client, name: Option<&Name>) -> String {
-    let named = name
-        .map(|name| format!(" named {name}"))
-        .unwrap_or_default();
-    format!(
-        "no lock or tracker{named} is declared or in use in the namespace {}",
-        client.namespace()
-    )
+    let named = name.map(|name| format!(" named {name}")).unwrap_or_default();
+    format!("no lock or tracker{named} is declared or in use in the namespace {}", client.namespace())
 }
 
 impl Snapshot {
     async fn take(client: &Client, name: Option<&Name>) -> Result<Self, Error> {
         // Listing searches the whole of Redis, which a name makes needless.
-        let id =
-            |kind, name: &Name| ResourceId::new(kind, client.namespace().clone(), name.clone());
+        let id = |kind, name: &Name| ResourceId::new(kind, client.namespace().clone(), name.clone());
         let ids = match name {
             Some(name) => vec![id(Kind::Lock, name), id(Kind::Tracker, name)],
             None => client.list().await?,
         };
         let names = |kind| stream::iter(ids.iter().filter(move |id| id.kind == kind));
         let locks = names(Kind::Lock).map(async |id| client.lock(id.name.as_str())?.status().await);
-        let trackers =
-            names(Kind::Tracker).map(async |id| client.tracker(id.name.as_str())?.status().await);
+        let trackers = names(Kind::Tracker).map(async |id| client.tracker(id.name.as_str())?.status().await);
         let (locks, trackers) = tokio::try_join!(
             locks.buffered(READS_AT_ONCE).try_collect(),
             trackers.buffered(READS_AT_ONCE).try_collect(),
         )?;
         let mut snapshot = Self { locks, trackers };
-        snapshot
-            .locks
-            .retain(|lock| lock.spec.is_some() || lock.held + lock.waiting > 0);
+        snapshot.locks.retain(|lock| lock.spec.is_some() || lock.held + lock.waiting > 0);
         snapshot.trackers.retain(|tracker| {
-            let in_use =
-                tracker.count + tracker.waiting > 0 || !tracker.idle || tracker.gate_closed;
+            let in_use = tracker.count + tracker.waiting > 0 || !tracker.idle || tracker.gate_closed;
             tracker.spec.is_some() || in_use
         });
         Ok(snapshot)
@@ -111,30 +101,18 @@ impl Snapshot {
 
     fn text(&self, name: Option<&Name>) -> String {
         let (paint, width) = (Paint::stdout(), term::width(&io::stdout()));
-        let rows = if name.is_some() {
-            usize::MAX
-        } else {
-            OVERVIEW_ROWS
-        };
+        let rows = if name.is_some() { usize::MAX } else { OVERVIEW_ROWS };
         let mut sections = vec![
             tables::locks(&self.locks, false).render(paint, width),
             tables::trackers(&self.trackers, false).render(paint, width),
         ];
-        let locks = self
-            .locks
-            .iter()
-            .map(|lock| tables::lock_detail(lock, rows));
-        let trackers = self
-            .trackers
-            .iter()
-            .map(|tracker| tables::tracker_detail(tracker, rows));
+        let locks = self.locks.iter().map(|lock| tables::lock_detail(lock, rows));
+        let trackers = self.trackers.iter().map(|tracker| tables::tracker_detail(tracker, rows));
         for detail in locks.chain(trackers) {
             let table = detail.table.render(paint, width);
             if !table.is_empty() {
                 let title = paint.with(Tone::Strong, &detail.title);
-                let more = detail
-                    .more
-                    .map(|more| paint.with(Tone::Faint, &more) + "\n");
+                let more = detail.more.map(|more| paint.with(Tone::Faint, &more) + "\n");
                 sections.push(format!("{title}\n{table}{}", more.unwrap_or_default()));
             }
         }

@@ -79,38 +79,22 @@ impl Screen {
         frame.render_widget(self.title(), title);
         frame.render_widget(self.footer(), keys);
         if self.snapshot.is_empty() {
-            let text = if self.read_at.is_some() {
-                &self.when_empty
-            } else {
-                "reading…"
-            };
+            let text = if self.read_at.is_some() { &self.when_empty } else { "reading…" };
             return frame.render_widget(self.span(Tone::Faint, text), body);
         }
         let used = self.draw_overview(frame, body) + 1;
-        let [_, detail] =
-            Layout::vertical([Constraint::Length(used), Constraint::Fill(1)]).areas(body);
+        let [_, detail] = Layout::vertical([Constraint::Length(used), Constraint::Fill(1)]).areas(body);
         self.draw_detail(frame, detail);
     }
 
     fn rows(&self) -> impl Iterator<Item = (Kind, &Name)> {
-        let locks = self
-            .snapshot
-            .locks
-            .iter()
-            .map(|lock| (Kind::Lock, &lock.name));
-        locks.chain(
-            self.snapshot
-                .trackers
-                .iter()
-                .map(|tracker| (Kind::Tracker, &tracker.name)),
-        )
+        let locks = self.snapshot.locks.iter().map(|lock| (Kind::Lock, &lock.name));
+        locks.chain(self.snapshot.trackers.iter().map(|tracker| (Kind::Tracker, &tracker.name)))
     }
 
     fn position(&self) -> usize {
         let selected = self.selected.as_ref().map(|(kind, name)| (*kind, name));
-        self.rows()
-            .position(|row| Some(row) == selected)
-            .unwrap_or(0)
+        self.rows().position(|row| Some(row) == selected).unwrap_or(0)
     }
 
     fn title(&self) -> Line<'static> {
@@ -122,17 +106,11 @@ impl Screen {
             locks.iter().map(|lock| lock.waiting).sum::<u64>(),
             term::count(trackers.len() as u64, "tracker"),
         );
-        Line::from(vec![
-            self.span(Tone::Strong, "Penstock"),
-            self.span(Tone::Plain, &summary),
-        ])
+        Line::from(vec![self.span(Tone::Strong, "Penstock"), self.span(Tone::Plain, &summary)])
     }
 
     fn footer(&self) -> Span<'static> {
-        let age = self
-            .read_at
-            .map(|read_at| read_at.elapsed())
-            .unwrap_or_default();
+        let age = self.read_at.map(|read_at| read_at.elapsed()).unwrap_or_default();
         let why = match &self.error {
             Some(error) => error.to_string(),
             None if age > STALE_AFTER => "Redis is slow to answer".to_owned(),
@@ -150,18 +128,12 @@ impl Screen {
         // The trackers, who are usually few, get up to a third, and a third is left for the detail.
         let room = usize::from(area.height) * 2 / 3;
         let gap = usize::from(!locks.is_empty() && !trackers.is_empty());
-        let for_locks = locks
-            .len()
-            .min(room.saturating_sub(gap + trackers.len().min(room / 3)));
+        let for_locks = locks.len().min(room.saturating_sub(gap + trackers.len().min(room / 3)));
         let for_trackers = room.saturating_sub(for_locks + gap);
 
         let position = self.position();
         let among_trackers = position.checked_sub(self.snapshot.locks.len());
-        let mut lines = self.window(
-            &locks,
-            for_locks,
-            among_trackers.is_none().then_some(position),
-        );
+        let mut lines = self.window(&locks, for_locks, among_trackers.is_none().then_some(position));
         lines.resize(lines.len() + gap, Line::default());
         lines.extend(self.window(&trackers, for_trackers, among_trackers));
         let height = lines.len() as u16;
@@ -170,33 +142,16 @@ impl Screen {
     }
 
     /// At most `height` lines of a table: its headings, and the rows around the selected one.
-    fn window(
-        &self,
-        table: &[Vec<Cell>],
-        height: usize,
-        selected: Option<usize>,
-    ) -> Vec<Line<'static>> {
+    fn window(&self, table: &[Vec<Cell>], height: usize, selected: Option<usize>) -> Vec<Line<'static>> {
         let Some((headings, rows)) = table.split_first() else {
             return Vec::new();
         };
         let cut = table.len() > height;
-        let visible = height
-            .saturating_sub(1 + usize::from(cut))
-            .clamp(1, rows.len());
-        let first = selected
-            .unwrap_or(0)
-            .saturating_sub(visible / 2)
-            .min(rows.len() - visible);
+        let visible = height.saturating_sub(1 + usize::from(cut)).clamp(1, rows.len());
+        let first = selected.unwrap_or(0).saturating_sub(visible / 2).min(rows.len() - visible);
         let mut lines = vec![self.line("  ", headings)];
         for (index, row) in rows.iter().enumerate().skip(first).take(visible) {
-            lines.push(self.line(
-                if selected == Some(index) {
-                    MARKER
-                } else {
-                    "  "
-                },
-                row,
-            ));
+            lines.push(self.line(if selected == Some(index) { MARKER } else { "  " }, row));
         }
         if cut {
             let range = format!("  {} to {} of {}", first + 1, first + visible, rows.len());
@@ -220,17 +175,10 @@ impl Screen {
                 tables::tracker_detail(tracker, room)
             }
         };
-        let table = detail
-            .table
-            .lines(Some(usize::from(area.width.saturating_sub(INDENT))));
+        let table = detail.table.lines(Some(usize::from(area.width.saturating_sub(INDENT))));
         let mut lines: Vec<_> = table.iter().map(|row| self.line("", row)).collect();
         let unused = lines.is_empty().then(|| "not in use".to_owned());
-        lines.extend(
-            detail
-                .more
-                .or(unused)
-                .map(|text| self.span(Tone::Faint, &text).into()),
-        );
+        lines.extend(detail.more.or(unused).map(|text| self.span(Tone::Faint, &text).into()));
         let title = self.span(Tone::Strong, &format!("{} ", detail.title));
         let block = Block::new()
             .borders(Borders::TOP)
@@ -242,10 +190,7 @@ impl Screen {
 
     fn line(&self, prefix: &str, cells: &[Cell]) -> Line<'static> {
         let cells = cells.iter().map(|cell| self.span(cell.tone, &cell.text));
-        [self.span(Tone::Strong, prefix)]
-            .into_iter()
-            .chain(cells)
-            .collect()
+        [self.span(Tone::Strong, prefix)].into_iter().chain(cells).collect()
     }
 
     fn span(&self, tone: Tone, text: &str) -> Span<'static> {

@@ -22,9 +22,7 @@ pub fn millis(millis: u64) -> String {
 
 /// One row for each lock. The live view has no room for every detail, so it gets more columns.
 pub fn locks(locks: &[LockStatus], live: bool) -> Table {
-    let mut table = Table::new(&[
-        "LOCK", "USE", "HELD", "WAITING", "LONGEST", "STATE", "LIMIT", "HOLDERS",
-    ]);
+    let mut table = Table::new(&["LOCK", "USE", "HELD", "WAITING", "LONGEST", "STATE", "LIMIT", "HOLDERS"]);
     for lock in locks {
         let limit = u64::from(lock.max_locks);
         let keyed = lock.holders.iter().any(|holder| holder.key.is_some());
@@ -40,15 +38,10 @@ pub fn locks(locks: &[LockStatus], live: bool) -> Table {
             false => format!("{}/{limit}", lock.held),
         };
         let longest = lock.waiters.iter().map(|waiter| waiter.waited_ms).max();
-        let holders = lock
-            .holders
-            .iter()
-            .map(|holder| holder.instance.to_string());
+        let holders = lock.holders.iter().map(|holder| holder.instance.to_string());
         table.row([
             Cell::new(&lock.name).tone(Tone::Strong),
-            Cell::maybe(live.then(|| gauge(busiest(lock), limit)))
-                .tone(tone)
-                .whole(),
+            Cell::maybe(live.then(|| gauge(busiest(lock), limit))).tone(tone).whole(),
             Cell::new(held).whole(),
             Cell::new(lock.waiting).whole(),
             Cell::new(longest.map_or_else(|| "-".to_owned(), millis)).whole(),
@@ -74,10 +67,7 @@ pub fn trackers(trackers: &[TrackerStatus], live: bool) -> Table {
             (true, 0) => Cell::new("closed").tone(Tone::Busy),
             (true, waiting) => Cell::new(format!("closed, {waiting} waiting")).tone(Tone::Busy),
         };
-        let instances = tracker
-            .instances
-            .iter()
-            .map(|each| each.instance.to_string());
+        let instances = tracker.instances.iter().map(|each| each.instance.to_string());
         table.row([
             Cell::new(&tracker.name).tone(Tone::Strong),
             Cell::new(tracker.count).whole(),
@@ -92,15 +82,9 @@ pub fn trackers(trackers: &[TrackerStatus], live: bool) -> Table {
 
 /// At most `rows` holders and `rows` waiters.
 pub fn lock_detail(lock: &LockStatus, rows: usize) -> Detail {
-    let mut table = Table::new(&[
-        "ROLE", "INSTANCE", "FOR", "KEY", "WEIGHT", "PRIORITY", "TOKEN", "NOTE",
-    ]);
-    let (holders, waiters) = (
-        lock.holders.iter().take(rows),
-        lock.waiters.iter().take(rows),
-    );
-    let mut weights = (holders.clone().map(|holder| holder.weight))
-        .chain(waiters.clone().map(|waiter| waiter.weight));
+    let mut table = Table::new(&["ROLE", "INSTANCE", "FOR", "KEY", "WEIGHT", "PRIORITY", "TOKEN", "NOTE"]);
+    let (holders, waiters) = (lock.holders.iter().take(rows), lock.waiters.iter().take(rows));
+    let mut weights = (holders.clone().map(|holder| holder.weight)).chain(waiters.clone().map(|waiter| waiter.weight));
     let weighted = weights.any(|weight| weight != 1);
     let ranked = waiters.clone().any(|waiter| waiter.priority != 0);
     let mut shown_weight = 0;
@@ -136,18 +120,12 @@ pub fn lock_detail(lock: &LockStatus, rows: usize) -> Detail {
         (held, 0) => Some(format!("and {held} more held")),
         (held, waiting) => Some(format!("and {held} more held, {waiting} more waiting")),
     };
-    Detail {
-        title: format!("Lock {}", lock.name),
-        table,
-        more,
-    }
+    Detail { title: format!("Lock {}", lock.name), table, more }
 }
 
 pub fn tracker_detail(tracker: &TrackerStatus, rows: usize) -> Detail {
     let mut table = Table::new(&["INSTANCE", "COUNT", "FOR", "NOTE"]);
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     for each in tracker.instances.iter().take(rows) {
         let busy = now.saturating_sub(Duration::from_millis(each.since_ms));
         table.row([
@@ -176,10 +154,7 @@ fn origin(declared: bool, owned: bool) -> &'static str {
 /// The weight held under the most used key, since each key has the limit to itself.
 fn busiest(lock: &LockStatus) -> u64 {
     let under = |key| {
-        let same = lock
-            .holders
-            .iter()
-            .filter(|holder| holder.key.as_ref() == key);
+        let same = lock.holders.iter().filter(|holder| holder.key.as_ref() == key);
         same.map(|holder| u64::from(holder.weight)).sum()
     };
     let keys = lock.holders.iter().filter_map(|holder| holder.key.as_ref());

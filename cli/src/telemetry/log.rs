@@ -57,10 +57,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Export {
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
-        let Record {
-            message,
-            mut fields,
-        } = Record::of(event, &context);
+        let Record { message, mut fields } = Record::of(event, &context);
         let level = *event.metadata().level();
         let mut record = self.0.create_log_record();
         record.set_timestamp(SystemTime::now());
@@ -71,21 +68,14 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Export {
             _ => Severity::Info,
         });
         record.set_target(event.metadata().target());
-        let trace = fields
-            .shift_remove("trace_id")
-            .and_then(|id| TraceId::from_hex(id.as_str()?).ok());
-        let span = fields
-            .shift_remove("span_id")
-            .and_then(|id| SpanId::from_hex(id.as_str()?).ok());
+        let trace = fields.shift_remove("trace_id").and_then(|id| TraceId::from_hex(id.as_str()?).ok());
+        let span = fields.shift_remove("span_id").and_then(|id| SpanId::from_hex(id.as_str()?).ok());
         if let Some((trace, span)) = trace.zip(span) {
             record.set_trace_context(trace, span, None);
         }
         record.set_body(message.into());
         record.add_attributes(fields.into_iter().map(|(name, value)| {
-            let number = value
-                .as_i64()
-                .map(AnyValue::Int)
-                .or(value.as_f64().map(AnyValue::Double));
+            let number = value.as_i64().map(AnyValue::Int).or(value.as_f64().map(AnyValue::Double));
             match value {
                 Value::String(text) => (name, text.into()),
                 Value::Bool(flag) => (name, flag.into()),
@@ -120,11 +110,7 @@ impl Record {
         S: Subscriber + for<'a> LookupSpan<'a>,
     {
         let mut record = Self::default();
-        for span in context
-            .event_scope(event)
-            .into_iter()
-            .flat_map(|scope| scope.from_root())
-        {
+        for span in context.event_scope(event).into_iter().flat_map(|scope| scope.from_root()) {
             if let Some(kept) = span.extensions().get::<Self>() {
                 record.fields.extend(kept.fields.clone());
             }
@@ -134,12 +120,8 @@ impl Record {
             let span = context.span();
             let ids = span.span_context();
             if ids.is_valid() && !record.fields.contains_key("trace_id") {
-                record
-                    .fields
-                    .insert("trace_id".to_owned(), ids.trace_id().to_string().into());
-                record
-                    .fields
-                    .insert("span_id".to_owned(), ids.span_id().to_string().into());
+                record.fields.insert("trace_id".to_owned(), ids.trace_id().to_string().into());
+                record.fields.insert("span_id".to_owned(), ids.span_id().to_string().into());
             }
         });
         record
@@ -165,21 +147,12 @@ impl Record {
         };
         let mut fields = String::new();
         for (name, value) in &self.fields {
-            let bare = value
-                .as_str()
-                .filter(|text| text.starts_with('{') || !text.contains([' ', '"', '=']));
-            let _ = write!(
-                fields,
-                " {name}={}",
-                bare.map_or_else(|| value.to_string(), str::to_owned)
-            );
+            let bare = value.as_str().filter(|text| text.starts_with('{') || !text.contains([' ', '"', '=']));
+            let _ = write!(fields, " {name}={}", bare.map_or_else(|| value.to_string(), str::to_owned));
         }
         format!(
             "{} {} {}{}\n",
-            paint.with(
-                Tone::Faint,
-                &Local::now().format("%H:%M:%S%.3f").to_string()
-            ),
+            paint.with(Tone::Faint, &Local::now().format("%H:%M:%S%.3f").to_string()),
             paint.with(tone, &format!("{:5}", level.as_str())),
             printable(&self.message),
             paint.with(Tone::Faint, &printable(&fields)),

@@ -50,27 +50,18 @@ pub struct Setup {
 
 impl Setup {
     pub fn new(args: &LogArgs) -> Self {
-        Self {
-            verbosity: args.verbose,
-            format: args.log_format,
-            meters: None,
-        }
+        Self { verbosity: args.verbose, format: args.log_format, meters: None }
     }
 
     /// Logs every call, as JSON unless a person is watching.
     pub fn server(mut self) -> Self {
         self.verbosity = self.verbosity.saturating_add(1);
-        self.format = self
-            .format
-            .or((!io::stderr().is_terminal()).then_some(Format::Json));
+        self.format = self.format.or((!io::stderr().is_terminal()).then_some(Format::Json));
         self
     }
 
     /// Adds a reader of the metrics.
-    pub fn meters(
-        mut self,
-        add: impl FnOnce(MeterProviderBuilder) -> MeterProviderBuilder + 'static,
-    ) -> Self {
+    pub fn meters(mut self, add: impl FnOnce(MeterProviderBuilder) -> MeterProviderBuilder + 'static) -> Self {
         self.meters = Some(Box::new(add));
         self
     }
@@ -88,20 +79,12 @@ impl Setup {
         let (spans, metrics, logs) = (otlp::spans()?, otlp::metrics()?, otlp::logs()?);
         let tracers = (spans.is_some() || logs.is_some()).then(|| {
             let builder = SdkTracerProvider::builder().with_resource(otlp::resource());
-            spans
-                .into_iter()
-                .fold(builder, |builder, spans| builder.with_batch_exporter(spans))
-                .build()
+            spans.into_iter().fold(builder, |builder, spans| builder.with_batch_exporter(spans)).build()
         });
         let meters = (metrics.is_some() || self.meters.is_some()).then(|| {
             let builder = SdkMeterProvider::builder().with_resource(otlp::resource());
-            let builder = metrics
-                .into_iter()
-                .fold(builder, MeterProviderBuilder::with_periodic_exporter);
-            self.meters
-                .into_iter()
-                .fold(builder, |builder, add| add(builder))
-                .build()
+            let builder = metrics.into_iter().fold(builder, MeterProviderBuilder::with_periodic_exporter);
+            self.meters.into_iter().fold(builder, |builder, add| add(builder)).build()
         });
         let loggers = logs.map(|logs| {
             let builder = SdkLoggerProvider::builder().with_resource(otlp::resource());
@@ -114,30 +97,14 @@ impl Setup {
 
         // Only our own targets are exported: the exporters' HTTP clients would report on themselves.
         let ours = || Targets::new().with_target("penstock", Level::INFO);
-        let mut layers = vec![
-            log::Stderr(self.format.unwrap_or(Format::Text))
-                .with_filter(filter)
-                .boxed(),
-        ];
+        let mut layers = vec![log::Stderr(self.format.unwrap_or(Format::Text)).with_filter(filter).boxed()];
         layers.extend(tracers.iter().map(|tracers| {
             let layer = tracing_opentelemetry::layer().with_tracer(tracers.tracer("penstock"));
-            layer
-                .with_location(false)
-                .with_threads(false)
-                .with_filter(ours())
-                .boxed()
+            layer.with_location(false).with_threads(false).with_filter(ours()).boxed()
         }));
-        layers.extend(
-            loggers
-                .iter()
-                .map(|loggers| log::Export::to(loggers).with_filter(ours()).boxed()),
-        );
+        layers.extend(loggers.iter().map(|loggers| log::Export::to(loggers).with_filter(ours()).boxed()));
         tracing_subscriber::registry().with(layers).try_init()?;
-        Ok(Telemetry {
-            tracers,
-            meters,
-            loggers,
-        })
+        Ok(Telemetry { tracers, meters, loggers })
     }
 }
 
@@ -151,27 +118,15 @@ pub struct Telemetry {
 impl Telemetry {
     /// Exports what is left. A failure is reported, and changes nothing else.
     pub async fn shutdown(self) {
-        let Self {
-            tracers,
-            meters,
-            loggers,
-        } = self;
+        let Self { tracers, meters, loggers } = self;
         let shutdowns = [
             tracers.map(|provider| spawn_blocking(move || provider.shutdown())),
             meters.map(|provider| spawn_blocking(move || provider.shutdown())),
             loggers.map(|provider| spawn_blocking(move || provider.shutdown())),
         ];
-        let ended = timeout(
-            LAST_EXPORT,
-            futures::future::join_all(shutdowns.into_iter().flatten()),
-        );
-        if !ended
-            .await
-            .is_ok_and(|results| results.iter().all(|result| matches!(result, Ok(Ok(())))))
-        {
-            term::warn(
-                "some telemetry did not reach the collector; check OTEL_EXPORTER_OTLP_ENDPOINT",
-            );
+        let ended = timeout(LAST_EXPORT, futures::future::join_all(shutdowns.into_iter().flatten()));
+        if !ended.await.is_ok_and(|results| results.iter().all(|result| matches!(result, Ok(Ok(()))))) {
+            term::warn("some telemetry did not reach the collector; check OTEL_EXPORTER_OTLP_ENDPOINT");
         }
     }
 }
@@ -181,20 +136,14 @@ pub fn log_only() -> Result<()> {
     let layer = log::Stderr(Format::Text);
     let layer = match chosen_filter()? {
         Some(filter) => layer.with_filter(filter).boxed(),
-        None => layer
-            .with_filter(Targets::new().with_default(Level::WARN))
-            .boxed(),
+        None => layer.with_filter(Targets::new().with_default(Level::WARN)).boxed(),
     };
     Ok(tracing_subscriber::registry().with(layer).try_init()?)
 }
 
 fn chosen_filter() -> Result<Option<EnvFilter>> {
-    let text = env::var(FILTER_VARIABLE)
-        .ok()
-        .filter(|text| !text.trim().is_empty());
+    let text = env::var(FILTER_VARIABLE).ok().filter(|text| !text.trim().is_empty());
     (text.map(EnvFilter::try_new).transpose())
         .map_err(|error| anyhow::anyhow!("{error}"))
-        .with_context(|| {
-            format!("{FILTER_VARIABLE} must be a filter such as `info` or `warn,penstock=debug`")
-        })
+        .with_context(|| format!("{FILTER_VARIABLE} must be a filter such as `info` or `warn,penstock=debug`"))
 }

@@ -5,8 +5,8 @@ use std::{env, time::Duration};
 use anyhow::{Context, Result, bail};
 use opentelemetry::KeyValue;
 use opentelemetry_otlp::{
-    LogExporter, MetricExporter, OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Protocol, SpanExporter,
-    WithExportConfig, WithHttpConfig, WithTonicConfig,
+    LogExporter, MetricExporter, OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Protocol, SpanExporter, WithExportConfig,
+    WithHttpConfig, WithTonicConfig,
 };
 use opentelemetry_sdk::Resource;
 use tonic::transport::ClientTlsConfig;
@@ -29,9 +29,7 @@ macro_rules! exporter {
                 }
                 Some(protocol) => builder.with_http().with_protocol(protocol).build(),
             };
-            exporter
-                .map(Some)
-                .context("cannot export as the OTEL_* variables ask")
+            exporter.map(Some).context("cannot export as the OTEL_* variables ask")
         }
     };
 }
@@ -44,13 +42,9 @@ pub fn resource() -> Resource {
     let detected = Resource::builder().build();
     let name = detected.get(&"service.name".into());
     let named = name.is_some_and(|name| !name.as_str().starts_with("unknown_service"));
-    let defaults = [
-        KeyValue::new("service.name", "penstock"),
-        KeyValue::new("service.version", env!("CARGO_PKG_VERSION")),
-    ];
-    let detected = detected
-        .iter()
-        .filter(|(key, _)| named || key.as_str() != "service.name");
+    let defaults =
+        [KeyValue::new("service.name", "penstock"), KeyValue::new("service.version", env!("CARGO_PKG_VERSION"))];
+    let detected = detected.iter().filter(|(key, _)| named || key.as_str() != "service.name");
     Resource::builder_empty()
         .with_attributes(defaults)
         .with_attributes(detected.map(|(key, value)| KeyValue::new(key.clone(), value.clone())))
@@ -72,9 +66,7 @@ fn protocol(signal: &str) -> Result<Option<Protocol>> {
         None | Some("http/protobuf") => Protocol::HttpBinary,
         Some("http/json") => Protocol::HttpJson,
         Some("grpc") => Protocol::Grpc,
-        Some(other) => bail!(
-            "OTEL_EXPORTER_OTLP_PROTOCOL is `{other}`; write http/protobuf, http/json or grpc"
-        ),
+        Some(other) => bail!("OTEL_EXPORTER_OTLP_PROTOCOL is `{other}`; write http/protobuf, http/json or grpc"),
     }))
 }
 
@@ -90,15 +82,12 @@ fn is_plain_text(signal: &str) -> bool {
 fn plain_client(signal: &str) -> Result<reqwest::blocking::Client> {
     let millis = setting(signal, "TIMEOUT").and_then(|millis| millis.parse().ok());
     let timeout = millis.map_or(OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Duration::from_millis);
-    let builder = reqwest::blocking::Client::builder()
-        .tls_certs_only([])
-        .timeout(timeout);
+    let builder = reqwest::blocking::Client::builder().tls_certs_only([]).timeout(timeout);
     Ok(tokio::task::block_in_place(|| builder.build())?)
 }
 
 fn setting(signal: &str, name: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_{signal}_{name}"))
-        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+    variable(&format!("OTEL_EXPORTER_OTLP_{signal}_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
 
 fn variable(name: &str) -> Option<String> {

@@ -86,9 +86,7 @@ impl Paint {
 pub fn out(text: &str) -> Result<()> {
     let mut stdout = io::stdout().lock();
     let written = stdout.write_all(text.as_bytes());
-    written
-        .and_then(|()| stdout.flush())
-        .context("cannot write to stdout")
+    written.and_then(|()| stdout.flush()).context("cannot write to stdout")
 }
 
 /// Writes text, which must already be printable, to stderr and above any progress bar.
@@ -185,12 +183,8 @@ pub fn shorten(text: &str, width: usize) -> String {
 
 /// The terminal's width, if `stream` is a terminal that has one.
 pub fn width(stream: &impl IsTerminal) -> Option<usize> {
-    let size = stream
-        .is_terminal()
-        .then(ratatui::crossterm::terminal::window_size)?;
-    size.ok()
-        .map(|size| usize::from(size.columns))
-        .filter(|&columns| columns > 0)
+    let size = stream.is_terminal().then(ratatui::crossterm::terminal::window_size)?;
+    size.ok().map(|size| usize::from(size.columns)).filter(|&columns| columns > 0)
 }
 
 /// The known word that `word` is most likely a misspelling of.
@@ -198,12 +192,7 @@ pub fn closest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
     let word = shorten(word, 256).to_lowercase();
     known
         .into_iter()
-        .map(|known| {
-            (
-                strsim::damerau_levenshtein(&word, &known.to_lowercase()),
-                known,
-            )
-        })
+        .map(|known| (strsim::damerau_levenshtein(&word, &known.to_lowercase()), known))
         .filter(|(distance, known)| *distance <= (known.len() / 3).max(1))
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, known)| known)

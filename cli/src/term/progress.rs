@@ -63,9 +63,7 @@ impl Progress {
     pub fn set_total(&self, total: u64) {
         if let Some(bar) = &self.0 {
             bar.set_length(total);
-            bar.set_style(style(
-                "{bar:28.green/dim} {human_pos}/{human_len}  {eta} left  {wide_msg}",
-            ));
+            bar.set_style(style("{bar:28.green/dim} {human_pos}/{human_len}  {eta} left  {wide_msg}"));
         }
     }
 

@@ -17,10 +17,7 @@ pub struct Cell {
 
 impl Cell {
     pub fn new(text: impl ToString) -> Self {
-        Self {
-            text: printable(&text.to_string()).into_owned(),
-            ..Self::default()
-        }
+        Self { text: printable(&text.to_string()).into_owned(), ..Self::default() }
     }
 
     pub fn maybe(text: Option<impl ToString>) -> Self {
@@ -33,10 +30,7 @@ impl Cell {
 
     /// Never shortened, because people copy it.
     pub fn whole(self) -> Self {
-        Self {
-            whole: true,
-            ..self
-        }
+        Self { whole: true, ..self }
     }
 }
 
@@ -49,10 +43,7 @@ pub struct Table {
 impl Table {
     pub fn new(headings: &[&str]) -> Self {
         let heading = |text: &&str| Cell::new(text).tone(Tone::Faint).whole();
-        Self {
-            headings: headings.iter().map(heading).collect(),
-            rows: Vec::new(),
-        }
+        Self { headings: headings.iter().map(heading).collect(), rows: Vec::new() }
     }
 
     pub fn row(&mut self, cells: impl Into<Vec<Cell>>) {
@@ -79,11 +70,7 @@ impl Table {
             }
             line
         };
-        [&self.headings]
-            .into_iter()
-            .chain(&self.rows)
-            .map(pad)
-            .collect()
+        [&self.headings].into_iter().chain(&self.rows).map(pad).collect()
     }
 
     pub fn render(&self, paint: Paint, limit: Option<usize>) -> String {

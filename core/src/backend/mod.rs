@@ -17,8 +17,8 @@ use futures::stream::BoxStream;
 use tokio::sync::oneshot;
 
 use crate::{
-    EventsFrom, Finding, Key, Lease, LockSpec, Name, Namespace, Note, Owner, ResourceId, Result,
-    Spec, Threshold, TrackerSpec,
+    EventsFrom, Finding, Key, Lease, LockSpec, Name, Namespace, Note, Owner, ResourceId, Result, Spec, Threshold,
+    TrackerSpec,
     session::{Claim, Resource, Session},
 };
 
@@ -47,11 +47,7 @@ pub(crate) trait Backend: Send + Sync {
 
     async fn publish_event(&self, namespace: &Namespace, id: &str, event: &str) -> Result<()>;
 
-    async fn events(
-        &self,
-        namespace: &Namespace,
-        from: EventsFrom,
-    ) -> Result<BoxStream<'static, Result<String>>>;
+    async fn events(&self, namespace: &Namespace, from: EventsFrom) -> Result<BoxStream<'static, Result<String>>>;
 
     async fn diagnose(&self) -> Vec<Finding>;
 }
@@ -80,43 +76,22 @@ pub(crate) enum Mode {
 pub(crate) enum Op {
     /// Takes or queues an entry. `stamp` and `token`, where not zero, ask back the place or the grant
     /// that it had before Redis lost data.
-    Acquire {
-        claim: Arc<Claim>,
-        stamp: u64,
-        token: u64,
-        again: bool,
-    },
+    Acquire { claim: Arc<Claim>, stamp: u64, token: u64, again: bool },
     /// Extends an entry's lease and reports its state. It never makes an entry.
-    Renew {
-        id: EntryId,
-        weight: u32,
-        place: bool,
-        replicas: u8,
-    },
+    Renew { id: EntryId, weight: u32, place: bool, replicas: u8 },
     /// Removes a claim's entry. It is submitted once for each claim.
     GiveBack(Arc<Claim>),
     /// Removes an entry; if `token` is not zero, only while it has that token. With `only_warn`, the
     /// entry stays and its holder is told that it is revoked.
-    Release {
-        id: EntryId,
-        token: u64,
-        only_warn: bool,
-    },
+    Release { id: EntryId, token: u64, only_warn: bool },
     /// Renames a held entry, unless the new name is taken, and gives it a fixed time to live.
-    Detach {
-        id: EntryId,
-        to: EntryId,
-        ttl: Duration,
-    },
+    Detach { id: EntryId, to: EntryId, ttl: Duration },
     /// Only reports the view. With `watch`, later views of the tracker are pushed.
     Read { watch: bool },
     /// Lists a page of entries, and asks for the next change to be announced.
     Inspect { cursor: u64 },
     /// Replaces the configuration if its version is `expect` (zero for none).
-    Configure {
-        expect: u64,
-        config: Option<Arc<Config>>,
-    },
+    Configure { expect: u64, config: Option<Arc<Config>> },
     /// Puts back a configuration unless a newer one is there.
     Restore(Arc<Config>),
 }
@@ -149,10 +124,7 @@ pub(crate) enum Outcome {
         limit: u32,
     },
     /// Granted, but too few replicas confirmed it.
-    #[cfg_attr(
-        not(feature = "redis"),
-        expect(dead_code, reason = "memory has no replicas")
-    )]
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "memory has no replicas"))]
     Unreplicated {
         wanted: u8,
         confirmed: u64,
@@ -216,9 +188,7 @@ impl View {
     }
 
     pub fn threshold(&self, undeclared: Threshold) -> u32 {
-        self.tracker_spec()
-            .map_or(undeclared, |spec| spec.busy_threshold)
-            .get()
+        self.tracker_spec().map_or(undeclared, |spec| spec.busy_threshold).get()
     }
 
     pub fn is_blocked_by_hand(&self) -> bool {
@@ -227,16 +197,13 @@ impl View {
     }
 
     pub fn is_gate_closed(&self) -> bool {
-        self.keyed_held + self.keyed_waiting > 0
-            || self.tracker_spec().is_some_and(|spec| spec.suspend)
+        self.keyed_held + self.keyed_waiting > 0 || self.tracker_spec().is_some_and(|spec| spec.suspend)
     }
 
     /// For how much longer holders that Redis forgot may still be at work.
     pub fn held_back(&self, undeclared: Lease) -> Option<Duration> {
-        let declared = self
-            .lock_spec()
-            .map(|spec| spec.lease_seconds)
-            .or(self.tracker_spec().map(|spec| spec.lease_seconds));
+        let declared =
+            self.lock_spec().map(|spec| spec.lease_seconds).or(self.tracker_spec().map(|spec| spec.lease_seconds));
         (declared.unwrap_or(undeclared).get() + GRACE).checked_sub(self.since_loss?)
     }
 
@@ -302,10 +269,7 @@ pub(crate) struct Request {
     /// No later than the backend saw it, so a lease counted from here never ends late.
     pub sent: Instant,
     /// How long to keep trying while Redis is unreachable.
-    #[cfg_attr(
-        not(feature = "redis"),
-        expect(dead_code, reason = "memory is always reachable")
-    )]
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "memory is always reachable"))]
     pub patience: Duration,
 }
 
@@ -320,9 +284,7 @@ impl Request {
     pub fn finish(self, session: &Session, now: Instant, result: Result<(Outcome, &View)>) {
         match self.reply_to {
             ReplyTo::Nobody => {}
-            ReplyTo::Caller(caller) => {
-                drop(caller.send(result.map(|(outcome, view)| (outcome, view.clone()))))
-            }
+            ReplyTo::Caller(caller) => drop(caller.send(result.map(|(outcome, view)| (outcome, view.clone())))),
             ReplyTo::Claim(claim) => claim.answered(session, &self.op, self.sent, now, result),
         }
     }

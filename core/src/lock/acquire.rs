@@ -23,12 +23,7 @@ pub struct Acquire {
 
 impl Acquire {
     pub(super) fn new(lock: Lock) -> Self {
-        Self {
-            lock: Some(lock),
-            timeout: DEFAULT_WAIT,
-            on_queue: None,
-            waiting: None,
-        }
+        Self { lock: Some(lock), timeout: DEFAULT_WAIT, on_queue: None, waiting: None }
     }
 
     /// How long to wait, up to a year. Zero tries once.
@@ -50,10 +45,7 @@ impl Future for Acquire {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(lock) = self.lock.take() {
             let (timeout, mut on_queue) = (self.timeout, self.on_queue.take());
-            let hold = lock.ask(Ask {
-                wants_place: on_queue.is_some(),
-                ..Ask::new(Mode::Permit, timeout)
-            });
+            let hold = lock.ask(Ask { wants_place: on_queue.is_some(), ..Ask::new(Mode::Permit, timeout) });
             if let Some(grant) = hold.grant() {
                 return Poll::Ready(Ok(Permit::new(hold, grant.token)));
             }
@@ -63,17 +55,13 @@ impl Future for Acquire {
                 Ok(Permit::new(hold, grant.token))
             }));
         }
-        self.waiting
-            .as_mut()
-            .map_or(Poll::Pending, |waiting| waiting.poll_unpin(context))
+        self.waiting.as_mut().map_or(Poll::Pending, |waiting| waiting.poll_unpin(context))
     }
 }
 
 impl fmt::Debug for Acquire {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Acquire")
-            .field("timeout", &self.timeout)
-            .finish_non_exhaustive()
+        f.debug_struct("Acquire").field("timeout", &self.timeout).finish_non_exhaustive()
     }
 }
 
@@ -83,31 +71,18 @@ impl fmt::Debug for Acquire {
 ///
 /// # Errors
 /// As [`Lock::acquire`], or if a lock and key is named twice. None stays held.
-pub async fn acquire_all(
-    locks: impl IntoIterator<Item = Lock>,
-    timeout: Duration,
-) -> Result<Vec<Permit>> {
+pub async fn acquire_all(locks: impl IntoIterator<Item = Lock>, timeout: Duration) -> Result<Vec<Permit>> {
     let mut locks: Vec<_> = locks.into_iter().enumerate().collect();
     let order = |lock: &Lock| (lock.resource.id.clone(), lock.terms.key.clone());
     locks.sort_by_key(|(_, lock)| order(lock));
-    if let Some(twins) = locks
-        .windows(2)
-        .find(|pair| order(&pair[0].1) == order(&pair[1].1))
-    {
+    if let Some(twins) = locks.windows(2).find(|pair| order(&pair[0].1) == order(&pair[1].1)) {
         let id = &twins[0].1.resource.id;
-        return Err(Error::invalid(format!(
-            "{id} is named twice: name it once, with a larger weight"
-        )));
+        return Err(Error::invalid(format!("{id} is named twice: name it once, with a larger weight")));
     }
     let started = Instant::now();
     let mut permits = Vec::with_capacity(locks.len());
     for (position, lock) in locks {
-        permits.push((
-            position,
-            lock.acquire()
-                .timeout(timeout.saturating_sub(started.elapsed()))
-                .await?,
-        ));
+        permits.push((position, lock.acquire().timeout(timeout.saturating_sub(started.elapsed())).await?));
     }
     // One may have been lost during the wait for the next.
     if let Some((_, permit)) = permits.iter().find(|(_, permit)| !permit.is_valid()) {

@@ -20,18 +20,11 @@ impl Lock {
     ///
     /// # Errors
     /// As [`Self::acquire`], or if `owner` or `ttl` is out of range.
-    pub async fn acquire_detached(
-        &self,
-        owner: &str,
-        ttl: Duration,
-        timeout: Duration,
-    ) -> Result<Token> {
+    pub async fn acquire_detached(&self, owner: &str, ttl: Duration, timeout: Duration) -> Result<Token> {
         let to = self.detached_id(owner)?;
         if !(SHORTEST_TTL..=LONGEST_TTL).contains(&ttl) {
             let ttl = humantime::format_duration(ttl);
-            return Err(Error::invalid(format!(
-                "the time to live must be from 1 second to 30 days, not {ttl}"
-            )));
+            return Err(Error::invalid(format!("the time to live must be from 1 second to 30 days, not {ttl}")));
         }
         let mut acquire = pin!(self.acquire().timeout(timeout));
         let permit = loop {
@@ -39,28 +32,12 @@ impl Lock {
             if let Some(token) = self.find_detached(&to).await? {
                 return Ok(token);
             }
-            if let Ok(permit) =
-                tokio::time::timeout(self.session.settings.retry_interval, &mut acquire).await
-            {
+            if let Ok(permit) = tokio::time::timeout(self.session.settings.retry_interval, &mut acquire).await {
                 break permit?;
             }
         };
-        self.session
-            .call(
-                &self.resource,
-                Op::Detach {
-                    id: permit.hold.claim.id(),
-                    to: to.clone(),
-                    ttl,
-                },
-            )
-            .await?;
-        let lost = || {
-            Error::new(
-                ErrorKind::Lost,
-                format!("lost the permit of {} as it was granted", self.resource.id),
-            )
-        };
+        self.session.call(&self.resource, Op::Detach { id: permit.hold.claim.id(), to: to.clone(), ttl }).await?;
+        let lost = || Error::new(ErrorKind::Lost, format!("lost the permit of {} as it was granted", self.resource.id));
         self.find_detached(&to).await?.ok_or_else(lost)
     }
 
@@ -71,26 +48,10 @@ impl Lock {
     /// If `owner` is out of range, or Redis cannot be reached.
     pub async fn release_detached(&self, owner: &str, token: Option<Token>) -> Result<bool> {
         let id = self.detached_id(owner)?;
-        let look = Op::Renew {
-            id: id.clone(),
-            weight: 0,
-            place: false,
-            replicas: 0,
-        };
+        let look = Op::Renew { id: id.clone(), weight: 0, place: false, replicas: 0 };
         match self.session.call(&self.resource, look).await?.0 {
-            Outcome::Granted { token: held, .. }
-                if token.is_none_or(|token| token.get() == held) =>
-            {
-                self.session
-                    .call(
-                        &self.resource,
-                        Op::Release {
-                            id,
-                            token: held,
-                            only_warn: false,
-                        },
-                    )
-                    .await?;
+            Outcome::Granted { token: held, .. } if token.is_none_or(|token| token.get() == held) => {
+                self.session.call(&self.resource, Op::Release { id, token: held, only_warn: false }).await?;
                 Ok(true)
             }
             _ => Ok(false),
@@ -98,18 +59,10 @@ impl Lock {
     }
 
     async fn find_detached(&self, id: &EntryId) -> Result<Option<Token>> {
-        let look = |replicas| Op::Renew {
-            id: id.clone(),
-            weight: 0,
-            place: false,
-            replicas,
-        };
+        let look = |replicas| Op::Renew { id: id.clone(), weight: 0, place: false, replicas };
         let (mut outcome, view) = self.session.call(&self.resource, look(0)).await?;
         if view.min_replicas() > 0 && matches!(outcome, Outcome::Granted { .. }) {
-            (outcome, _) = self
-                .session
-                .call(&self.resource, look(view.min_replicas()))
-                .await?;
+            (outcome, _) = self.session.call(&self.resource, look(view.min_replicas())).await?;
         }
         match outcome {
             Outcome::Granted { token, .. } => Ok(Some(Token::new(token))),
@@ -122,16 +75,11 @@ impl Lock {
 
     fn detached_id(&self, owner: &str) -> Result<EntryId> {
         if !(1..=Key::MAX_BYTES).contains(&owner.len()) {
-            let message = format!(
-                "an owner must be 1 to {} bytes long, and this one has {}",
-                Key::MAX_BYTES,
-                owner.len()
-            );
+            let message =
+                format!("an owner must be 1 to {} bytes long, and this one has {}", Key::MAX_BYTES, owner.len());
             return Err(Error::invalid(message));
         }
         let key = self.terms.key.as_ref().map_or("", Key::as_str);
-        Ok(EntryId::Detached(
-            format!("{}:{key}{owner}", key.len()).into(),
-        ))
+        Ok(EntryId::Detached(format!("{}:{key}{owner}", key.len()).into()))
     }
 }

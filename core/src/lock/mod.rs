@@ -35,11 +35,7 @@ pub struct Lock {
 
 impl Lock {
     pub(crate) fn new(session: Arc<Session>, resource: Arc<Resource>, terms: Terms) -> Self {
-        Self {
-            session,
-            resource,
-            terms: Arc::new(terms),
-        }
+        Self { session, resource, terms: Arc::new(terms) }
     }
 
     fn with(mut self, change: impl FnOnce(&mut Terms)) -> Self {
@@ -120,28 +116,15 @@ impl Lock {
     /// If Redis cannot be reached.
     pub async fn revoke(&self, token: Token) -> Result<bool> {
         let holders = Snapshot::take(&self.session, &self.resource).await?.holders;
-        let Some(holder) = holders
-            .into_iter()
-            .find(|holder| holder.token == token.get())
-        else {
+        let Some(holder) = holders.into_iter().find(|holder| holder.token == token.get()) else {
             return Ok(false);
         };
         let release = async |only_warn| {
-            let op = Op::Release {
-                id: holder.id.clone(),
-                token: token.get(),
-                only_warn,
-            };
-            self.session
-                .call(&self.resource, op)
-                .await
-                .map(|(outcome, _)| outcome)
+            let op = Op::Release { id: holder.id.clone(), token: token.get(), only_warn };
+            self.session.call(&self.resource, op).await.map(|(outcome, _)| outcome)
         };
         let (started, listens) = (Instant::now(), matches!(holder.id, EntryId::Leased { .. }));
-        while listens
-            && started.elapsed() < REVOKE_GRACE
-            && matches!(release(true).await?, Outcome::Done)
-        {
+        while listens && started.elapsed() < REVOKE_GRACE && matches!(release(true).await?, Outcome::Done) {
             tokio::time::sleep(REVOKE_GRACE / 50).await;
         }
         release(false).await?;
@@ -153,17 +136,12 @@ impl Lock {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn status(&self) -> Result<LockStatus> {
-        Ok(Snapshot::take(&self.session, &self.resource)
-            .await?
-            .of_lock(&self.resource, &self.terms))
+        Ok(Snapshot::take(&self.session, &self.resource).await?.of_lock(&self.resource, &self.terms))
     }
 }
 
 impl fmt::Debug for Lock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Lock")
-            .field("id", &self.resource.id)
-            .field("terms", &self.terms)
-            .finish_non_exhaustive()
+        f.debug_struct("Lock").field("id", &self.resource.id).field("terms", &self.terms).finish_non_exhaustive()
     }
 }

@@ -50,9 +50,6 @@ impl Permit {
 
 impl fmt::Debug for Permit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Permit")
-            .field("lock", &self.hold.claim.resource.id)
-            .field("token", &self.token)
-            .finish()
+        f.debug_struct("Permit").field("lock", &self.hold.claim.resource.id).field("token", &self.token).finish()
     }
 }

@@ -50,12 +50,7 @@ pub(crate) struct Ask {
 
 impl Ask {
     pub fn new(mode: Mode, timeout: Duration) -> Self {
-        Self {
-            mode,
-            may_queue: !timeout.is_zero(),
-            wants_place: false,
-            parent: None,
-        }
+        Self { mode, may_queue: !timeout.is_zero(), wants_place: false, parent: None }
     }
 }
 
@@ -121,10 +116,7 @@ impl State {
     }
 
     fn is_over(&self) -> bool {
-        matches!(
-            self.phase,
-            Phase::Refused | Phase::Failed(_) | Phase::Released
-        )
+        matches!(self.phase, Phase::Refused | Phase::Failed(_) | Phase::Released)
     }
 }
 
@@ -141,13 +133,7 @@ enum Next {
 }
 
 impl Claim {
-    pub(super) fn new(
-        client: u64,
-        serial: u64,
-        resource: Arc<Resource>,
-        terms: Arc<Terms>,
-        ask: Ask,
-    ) -> Self {
+    pub(super) fn new(client: u64, serial: u64, resource: Arc<Resource>, terms: Arc<Terms>, ask: Ask) -> Self {
         let born = Instant::now();
         let state = State {
             phase: Phase::Asking,
@@ -163,24 +149,11 @@ impl Claim {
             reported: 1,
         };
         let (held_for, state) = (AtomicU64::new(0), Mutex::new(state));
-        Self {
-            client,
-            serial,
-            resource,
-            terms,
-            ask,
-            born,
-            held_for,
-            state,
-            changed: Notify::new(),
-        }
+        Self { client, serial, resource, terms, ask, born, held_for, state, changed: Notify::new() }
     }
 
     pub fn id(&self) -> EntryId {
-        EntryId::Leased {
-            client: self.client,
-            serial: self.serial,
-        }
+        EntryId::Leased { client: self.client, serial: self.serial }
     }
 
     pub fn is_valid(&self) -> bool {
@@ -209,13 +182,8 @@ impl Claim {
     }
 
     fn publish(&self, state: &State) {
-        let held_for = if state.is_held() {
-            state.valid_until().duration_since(self.born)
-        } else {
-            Duration::ZERO
-        };
-        self.held_for
-            .store(held_for.as_nanos() as u64, Ordering::Release);
+        let held_for = if state.is_held() { state.valid_until().duration_since(self.born) } else { Duration::ZERO };
+        self.held_for.store(held_for.as_nanos() as u64, Ordering::Release);
     }
 
     /// The entry stays until its owner lets go or it expires, because the work may still be stopping.
@@ -225,41 +193,27 @@ impl Claim {
             Mode::Guard | Mode::Share => "guard",
             Mode::Drain => "drain",
         };
-        let error = Error::new(
-            ErrorKind::Lost,
-            format!("lost the {what} of {}: {why}", self.resource.id),
-        );
+        let error = Error::new(ErrorKind::Lost, format!("lost the {what} of {}: {why}", self.resource.id));
         self.enter(state, Phase::Failed(error));
     }
 
     /// Renews the lease if that is due, or reports a share's new weight.
     pub(super) fn tend(self: &Arc<Self>, session: &Session, now: Instant) -> Tended {
         let share = self.state.lock().share.upgrade();
-        let weight = share
-            .as_ref()
-            .map(|share| u32::try_from(share.count()).unwrap_or(u32::MAX).max(1));
+        let weight = share.as_ref().map(|share| u32::try_from(share.count()).unwrap_or(u32::MAX).max(1));
         let mut state = self.state(now);
         let waiting = matches!(state.phase, Phase::Queued { .. });
         if state.is_over() || state.in_flight {
-            return Tended {
-                renew_at: None,
-                waiting,
-            };
+            return Tended { renew_at: None, waiting };
         }
         // Going a little early gathers the renewals of many claims into one call.
         let early = state.renew_at.saturating_duration_since(state.confirmed) / 4;
         if now + early < state.renew_at && weight.is_none_or(|weight| weight == state.reported) {
-            return Tended {
-                renew_at: Some(state.renew_at),
-                waiting,
-            };
+            return Tended { renew_at: Some(state.renew_at), waiting };
         }
         state.reported = weight.unwrap_or(state.reported);
         self.send(session, state, Next::Renew);
-        Tended {
-            renew_at: None,
-            waiting,
-        }
+        Tended { renew_at: None, waiting }
     }
 
     pub(super) fn notified(self: &Arc<Self>, session: &Session, notice: Notice) {
@@ -267,22 +221,12 @@ impl Claim {
         let mut state = self.state(now);
         match (notice, &state.phase) {
             // A grant that was made for an earlier place, or whose lease may have run out, proves nothing.
-            (
-                Notice::Granted {
-                    epoch,
-                    stamp,
-                    token,
-                    shared,
-                },
-                Phase::Queued { .. },
-            ) if (epoch, stamp) == (state.epoch, state.stamp)
-                && now < state.confirmed + state.lease / 2 =>
+            (Notice::Granted { epoch, stamp, token, shared }, Phase::Queued { .. })
+                if (epoch, stamp) == (state.epoch, state.stamp) && now < state.confirmed + state.lease / 2 =>
             {
                 self.enter(&mut state, Phase::Held { token, shared });
             }
-            (Notice::Revoked { token: revoked }, Phase::Held { token, .. })
-                if revoked == *token =>
-            {
+            (Notice::Revoked { token: revoked }, Phase::Held { token, .. }) if revoked == *token => {
                 self.lose(&mut state, "it was revoked");
             }
             _ if state.in_flight => state.ask_again = true,
@@ -301,16 +245,9 @@ impl Claim {
         let mut state = self.state(now);
         state.in_flight = false;
         if state.is_over() {
-            if matches!(
-                (&state.phase, op),
-                (Phase::Released, Op::Acquire { again: true, .. })
-            ) {
+            if matches!((&state.phase, op), (Phase::Released, Op::Acquire { again: true, .. })) {
                 // The release may have overtaken this request.
-                let release = Op::Release {
-                    id: self.id(),
-                    token: 0,
-                    only_warn: false,
-                };
+                let release = Op::Release { id: self.id(), token: 0, only_warn: false };
                 let patience = state.lease.max(PATIENCE);
                 drop(state);
                 session.submit(&self.resource, release, ReplyTo::Nobody, patience);
@@ -319,17 +256,9 @@ impl Claim {
         }
         let next = match result {
             Ok((outcome, view)) => {
-                let replicated =
-                    matches!(op, Op::Renew { replicas, .. } if *replicas >= view.min_replicas());
+                let replicated = matches!(op, Op::Renew { replicas, .. } if *replicas >= view.min_replicas());
                 state.replicas = view.min_replicas();
-                self.advance(
-                    session,
-                    &mut state,
-                    outcome,
-                    view.epoch,
-                    (sent, now),
-                    replicated,
-                )
+                self.advance(session, &mut state, outcome, view.epoch, (sent, now), replicated)
             }
             Err(error) => self.set_back(&mut state, error, now),
         };
@@ -354,14 +283,7 @@ impl Claim {
             (Outcome::Granted { .. }, _) if state.replicas > 0 && !replicated => {
                 return Next::Renew;
             }
-            (
-                Outcome::Granted {
-                    token,
-                    lease,
-                    shared,
-                },
-                _,
-            ) => {
+            (Outcome::Granted { token, lease, shared }, _) => {
                 self.extend(session, state, epoch, sent, lease);
                 if !state.is_held() {
                     if now >= state.confirmed + state.lease / 2 {
@@ -370,22 +292,10 @@ impl Claim {
                     self.enter(state, Phase::Held { token, shared });
                 }
             }
-            (Outcome::Queued { .. } | Outcome::Missing, &Phase::Held { token, .. })
-                if data_lost =>
-            {
-                return Next::Acquire {
-                    stamp: state.stamp,
-                    token,
-                };
+            (Outcome::Queued { .. } | Outcome::Missing, &Phase::Held { token, .. }) if data_lost => {
+                return Next::Acquire { stamp: state.stamp, token };
             }
-            (
-                Outcome::Queued {
-                    stamp,
-                    lease,
-                    place,
-                },
-                _,
-            ) => {
+            (Outcome::Queued { stamp, lease, place }, _) => {
                 // When held, the pushed grant has overtaken this answer, which still extends the lease.
                 if !state.is_held() {
                     state.stamp = stamp;
@@ -400,58 +310,36 @@ impl Claim {
                     _ => self.enter(state, Phase::Failed(error)),
                 }
             }
-            (Outcome::Missing, Phase::Held { .. }) => {
-                self.lose(state, "it was revoked, or its lease ran out")
-            }
-            (_, Phase::Held { .. }) => {
-                self.lose(state, "Redis lost it, and it could not be taken back")
-            }
+            (Outcome::Missing, Phase::Held { .. }) => self.lose(state, "it was revoked, or its lease ran out"),
+            (_, Phase::Held { .. }) => self.lose(state, "Redis lost it, and it could not be taken back"),
             (Outcome::Missing, _) => {
                 self.enter(state, Phase::Asking);
-                return Next::Acquire {
-                    stamp: if data_lost { state.stamp } else { 0 },
-                    token: 0,
-                };
+                return Next::Acquire { stamp: if data_lost { state.stamp } else { 0 }, token: 0 };
             }
             (Outcome::Overweight { limit }, _) => {
                 let message = format!(
                     "a weight of {} can never fit {}, whose limit is {limit}: lower the weight or raise the limit",
                     self.terms.weight, self.resource.id
                 );
-                self.enter(
-                    state,
-                    Phase::Failed(Error::new(ErrorKind::Overweight, message)),
-                );
+                self.enter(state, Phase::Failed(Error::new(ErrorKind::Overweight, message)));
             }
-            (Outcome::Refused | Outcome::Done | Outcome::Page(_), _) => {
-                self.enter(state, Phase::Refused)
-            }
+            (Outcome::Refused | Outcome::Done | Outcome::Page(_), _) => self.enter(state, Phase::Refused),
         }
         Next::Nothing
     }
 
-    fn extend(
-        &self,
-        session: &Session,
-        state: &mut State,
-        epoch: u64,
-        sent: Instant,
-        lease: Duration,
-    ) {
+    fn extend(&self, session: &Session, state: &mut State, epoch: u64, sent: Instant, lease: Duration) {
         let mut interval = lease / 4;
         if matches!(state.phase, Phase::Queued { .. }) {
             interval = interval.min(session.settings.retry_interval);
             if self.ask.wants_place {
                 interval = interval.min(PLACE_INTERVAL);
             }
-            if self.ask.parent.is_some()
-                && self.resource.view().held_back(self.terms.lease).is_some()
-            {
+            if self.ask.parent.is_some() && self.resource.view().held_back(self.terms.lease).is_some() {
                 interval = RETRY_PAUSE;
             }
         }
-        (state.epoch, state.confirmed, state.lease, state.renew_at) =
-            (epoch, sent, lease, sent + interval);
+        (state.epoch, state.confirmed, state.lease, state.renew_at) = (epoch, sent, lease, sent + interval);
         self.publish(state);
     }
 
@@ -470,15 +358,8 @@ impl Claim {
     fn send(self: &Arc<Self>, session: &Session, mut state: MutexGuard<'_, State>, next: Next) {
         let op = match next {
             // Asking again lets it through if its parent has been reclaimed meanwhile.
-            Next::Renew
-                if self.ask.parent.is_some() && matches!(state.phase, Phase::Queued { .. }) =>
-            {
-                Op::Acquire {
-                    claim: self.clone(),
-                    stamp: state.stamp,
-                    token: 0,
-                    again: true,
-                }
+            Next::Renew if self.ask.parent.is_some() && matches!(state.phase, Phase::Queued { .. }) => {
+                Op::Acquire { claim: self.clone(), stamp: state.stamp, token: 0, again: true }
             }
             Next::Renew if !state.is_over() => Op::Renew {
                 id: self.id(),
@@ -486,12 +367,7 @@ impl Claim {
                 place: self.ask.wants_place,
                 replicas: state.replicas,
             },
-            Next::Acquire { stamp, token } => Op::Acquire {
-                claim: self.clone(),
-                stamp,
-                token,
-                again: true,
-            },
+            Next::Acquire { stamp, token } => Op::Acquire { claim: self.clone(), stamp, token, again: true },
             Next::Renew | Next::Nothing => return,
         };
         (state.in_flight, state.ask_again) = (true, false);

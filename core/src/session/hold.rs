@@ -30,33 +30,17 @@ pub(crate) struct Grant {
 
 impl Hold {
     /// Sends the request.
-    pub fn ask(
-        session: &Arc<Session>,
-        resource: &Arc<Resource>,
-        terms: &Arc<Terms>,
-        ask: Ask,
-    ) -> Self {
+    pub fn ask(session: &Arc<Session>, resource: &Arc<Resource>, terms: &Arc<Terms>, ask: Ask) -> Self {
         let claim = session.enrol(resource, terms, ask);
-        let op = Op::Acquire {
-            claim: claim.clone(),
-            stamp: 0,
-            token: 0,
-            again: false,
-        };
+        let op = Op::Acquire { claim: claim.clone(), stamp: 0, token: 0, again: false };
         session.submit(resource, op, ReplyTo::Claim(claim.clone()), PATIENCE);
-        Self {
-            session: session.clone(),
-            claim,
-        }
+        Self { session: session.clone(), claim }
     }
 
     /// The grant, if it is there already.
     pub fn grant(&self) -> Option<Grant> {
         match self.claim.state(Instant::now()).phase {
-            Phase::Held { token, shared } => Some(Grant {
-                token: Token::new(token),
-                shared,
-            }),
+            Phase::Held { token, shared } => Some(Grant { token: Token::new(token), shared }),
             _ => None,
         }
     }
@@ -69,10 +53,7 @@ impl Hold {
             let phase = self.claim.state(Instant::now()).phase.clone();
             match phase {
                 Phase::Held { token, shared } => {
-                    return Ok(Some(Grant {
-                        token: Token::new(token),
-                        shared,
-                    }));
+                    return Ok(Some(Grant { token: Token::new(token), shared }));
                 }
                 Phase::Refused | Phase::Released => return Ok(None),
                 Phase::Failed(error) => return Err(error),
@@ -84,17 +65,10 @@ impl Hold {
     }
 
     /// Like [`Self::granted`], with no room by `timeout` after `started` being an error.
-    pub async fn granted_since(
-        &self,
-        started: Instant,
-        timeout: Duration,
-        on_queue: impl FnMut(u64),
-    ) -> Result<Grant> {
+    pub async fn granted_since(&self, started: Instant, timeout: Duration, on_queue: impl FnMut(u64)) -> Result<Grant> {
         let granted = self.granted(on_queue);
         let grant = if self.claim.ask.may_queue {
-            tokio::time::timeout_at((started + timeout.min(LONGEST_WAIT)).into(), granted)
-                .await
-                .unwrap_or(Ok(None))
+            tokio::time::timeout_at((started + timeout.min(LONGEST_WAIT)).into(), granted).await.unwrap_or(Ok(None))
         } else {
             granted.await
         };
@@ -104,31 +78,18 @@ impl Hold {
     fn timed_out(&self, timeout: Duration) -> Error {
         let id = &self.claim.resource.id;
         if !self.session.backend.is_connected() {
-            return Error::unavailable(format!(
-                "Redis could not be reached while waiting for {id}"
-            ));
+            return Error::unavailable(format!("Redis could not be reached while waiting for {id}"));
         }
         let why = match self.claim.ask.mode {
-            _ if self
-                .claim
-                .resource
-                .view()
-                .held_back(self.claim.terms.lease)
-                .is_some() =>
-            {
+            _ if self.claim.resource.view().held_back(self.claim.terms.lease).is_some() => {
                 "was held back, since Redis may have lost data,"
             }
             Mode::Permit => "had no permit free",
             Mode::Guard | Mode::Share => "kept its gate closed",
             Mode::Drain => "was still busy",
         };
-        let waited = humantime::format_duration(Duration::from_millis(
-            timeout.min(LONGEST_WAIT).as_millis() as u64,
-        ));
-        Error::new(
-            ErrorKind::Timeout,
-            format!("{id} {why} after a wait of {waited}"),
-        )
+        let waited = humantime::format_duration(Duration::from_millis(timeout.min(LONGEST_WAIT).as_millis() as u64));
+        Error::new(ErrorKind::Timeout, format!("{id} {why} after a wait of {waited}"))
     }
 
     /// Resolves when it is no longer held. It keeps its own timer, so it needs no other task to run.
@@ -181,12 +142,7 @@ impl Hold {
         drop(state);
         self.session.claims.lock().remove(&self.claim.serial);
         if !refused {
-            self.session.submit(
-                &self.claim.resource,
-                Op::GiveBack(self.claim.clone()),
-                reply_to,
-                patience,
-            );
+            self.session.submit(&self.claim.resource, Op::GiveBack(self.claim.clone()), reply_to, patience);
         }
     }
 }

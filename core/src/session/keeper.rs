@@ -67,12 +67,9 @@ fn round(session: &Session) -> Option<Instant> {
         if tended.waiting {
             // Nobody announces a lapsed lease, so a waiter looks when one may have lapsed.
             match claim.resource.take_recheck(now) {
-                Some(at) if at <= now => session.submit(
-                    &claim.resource,
-                    Op::Read { watch: false },
-                    ReplyTo::Nobody,
-                    PATIENCE,
-                ),
+                Some(at) if at <= now => {
+                    session.submit(&claim.resource, Op::Read { watch: false }, ReplyTo::Nobody, PATIENCE)
+                }
                 Some(at) => next = next.min(at),
                 None => {}
             }

@@ -69,10 +69,7 @@ impl Session {
         backend: impl FnOnce(u64, Weak<Self>) -> Box<dyn Backend>,
     ) -> Arc<Self> {
         // Seeded by the system, so that forks and programs that seed their own generator still differ.
-        let id = std::hash::BuildHasher::hash_one(
-            &std::hash::RandomState::new(),
-            (std::process::id(), Instant::now()),
-        );
+        let id = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), (std::process::id(), Instant::now()));
         Arc::new_cyclic(|session| Self {
             id,
             settings,
@@ -88,16 +85,7 @@ impl Session {
     }
 
     pub fn submit(&self, resource: &Arc<Resource>, op: Op, reply_to: ReplyTo, patience: Duration) {
-        self.backend.submit(
-            self,
-            Request {
-                resource: resource.clone(),
-                op,
-                reply_to,
-                sent: Instant::now(),
-                patience,
-            },
-        );
+        self.backend.submit(self, Request { resource: resource.clone(), op, reply_to, sent: Instant::now(), patience });
     }
 
     /// Runs an operation and waits for its answer.
@@ -123,12 +111,7 @@ impl Session {
     /// Takes in a view that a backend answered or pushed.
     pub fn observe(&self, resource: &Arc<Resource>, view: &View, now: Instant) {
         if let Some(forgotten) = resource.observe(view, now) {
-            self.submit(
-                resource,
-                Op::Restore(forgotten),
-                ReplyTo::Nobody,
-                RESTORE_PATIENCE,
-            );
+            self.submit(resource, Op::Restore(forgotten), ReplyTo::Nobody, RESTORE_PATIENCE);
         }
         if view.due.is_some_and(|due| due < keeper::TICK) {
             self.alarm.ring();
@@ -149,20 +132,10 @@ impl Session {
     /// Asks after everything in the chosen resources, because pushes about them may have been lost.
     #[cfg(feature = "redis")]
     pub fn resync(&self, chosen: impl Fn(&Resource) -> bool) {
-        for resource in self
-            .resources
-            .all()
-            .iter()
-            .filter(|resource| chosen(resource))
-        {
+        for resource in self.resources.all().iter().filter(|resource| chosen(resource)) {
             if resource.view().config.is_some() {
                 // The answer shows whether the declaration needs restoring.
-                self.submit(
-                    resource,
-                    Op::Read { watch: false },
-                    ReplyTo::Nobody,
-                    PATIENCE,
-                );
+                self.submit(resource, Op::Read { watch: false }, ReplyTo::Nobody, PATIENCE);
             }
             resource.doubt();
         }
@@ -173,9 +146,7 @@ impl Session {
     }
 
     pub fn updates(&self) -> broadcast::Receiver<Update> {
-        self.updates
-            .get_or_init(|| broadcast::Sender::new(UPDATES_KEPT))
-            .subscribe()
+        self.updates.get_or_init(|| broadcast::Sender::new(UPDATES_KEPT)).subscribe()
     }
 
     fn announce(&self, update: Update) {
@@ -188,20 +159,9 @@ impl Session {
         self.claims.lock().values().cloned().collect()
     }
 
-    fn enrol(
-        self: &Arc<Self>,
-        resource: &Arc<Resource>,
-        terms: &Arc<Terms>,
-        ask: Ask,
-    ) -> Arc<Claim> {
+    fn enrol(self: &Arc<Self>, resource: &Arc<Resource>, terms: &Arc<Terms>, ask: Ask) -> Arc<Claim> {
         let serial = self.serial.fetch_add(1, Ordering::Relaxed);
-        let claim = Arc::new(Claim::new(
-            self.id,
-            serial,
-            resource.clone(),
-            terms.clone(),
-            ask,
-        ));
+        let claim = Arc::new(Claim::new(self.id, serial, resource.clone(), terms.clone(), ask));
         self.claims.lock().insert(serial, claim.clone());
         self.keeper.call_once(|| {
             let runtime = self.runtime.clone().unwrap_or_else(Handle::current);

@@ -39,10 +39,7 @@ struct Known {
 pub(crate) enum Sighting {
     View(View),
     /// Views may have been missed.
-    #[cfg_attr(
-        not(feature = "redis"),
-        expect(dead_code, reason = "memory misses none")
-    )]
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "memory misses none"))]
     Gap,
 }
 
@@ -70,16 +67,12 @@ impl Resource {
     }
 
     pub fn watch(&self) -> broadcast::Receiver<Sighting> {
-        self.sightings
-            .get_or_init(|| broadcast::Sender::new(SIGHTINGS_KEPT))
-            .subscribe()
+        self.sightings.get_or_init(|| broadcast::Sender::new(SIGHTINGS_KEPT)).subscribe()
     }
 
     #[cfg(feature = "redis")]
     pub fn is_watched(&self) -> bool {
-        self.sightings
-            .get()
-            .is_some_and(|sightings| sightings.receiver_count() > 0)
+        self.sightings.get().is_some_and(|sightings| sightings.receiver_count() > 0)
     }
 
     /// Takes in a view. Returns the configuration known until now if Redis has lost it.
@@ -147,16 +140,10 @@ impl Resources {
         let path: Arc<str> = id.path().into();
         let mut registry = self.0.lock();
         if registry.by_path.len() >= registry.prune_at {
-            registry.by_path.retain(|_, resource| {
-                Arc::strong_count(resource) > 1 || resource.view().config.is_some()
-            });
+            registry.by_path.retain(|_, resource| Arc::strong_count(resource) > 1 || resource.view().config.is_some());
             registry.prune_at = 2 * registry.by_path.len() + 256;
         }
-        registry
-            .by_path
-            .entry(path.clone())
-            .or_insert_with(|| Arc::new(Resource::new(id, path)))
-            .clone()
+        registry.by_path.entry(path.clone()).or_insert_with(|| Arc::new(Resource::new(id, path))).clone()
     }
 
     #[cfg(feature = "redis")]

@@ -30,11 +30,7 @@ pub struct Draining {
 
 impl Draining {
     pub(super) fn new(tracker: Tracker) -> Self {
-        Self {
-            tracker,
-            timeout: DEFAULT_WAIT,
-            waiting: None,
-        }
+        Self { tracker, timeout: DEFAULT_WAIT, waiting: None }
     }
 
     /// How long to wait for the work to end, up to a year. Zero tries once.
@@ -48,19 +44,12 @@ impl Future for Draining {
     type Output = Result<Drain>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self {
-            tracker,
-            timeout,
-            waiting,
-        } = &mut *self;
+        let Self { tracker, timeout, waiting } = &mut *self;
         let start = || {
             let (hold, timeout) = (tracker.ask(Ask::new(Mode::Drain, *timeout)), *timeout);
             async move {
                 let grant = hold.granted_since(Instant::now(), timeout, drop).await?;
-                Ok(Drain {
-                    hold,
-                    token: grant.token,
-                })
+                Ok(Drain { hold, token: grant.token })
             }
             .boxed()
         };
@@ -70,9 +59,7 @@ impl Future for Draining {
 
 impl fmt::Debug for Draining {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Draining")
-            .field("tracker", &self.tracker)
-            .finish_non_exhaustive()
+        f.debug_struct("Draining").field("tracker", &self.tracker).finish_non_exhaustive()
     }
 }
 
@@ -126,9 +113,6 @@ impl Drain {
 
 impl fmt::Debug for Drain {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Drain")
-            .field("tracker", &self.hold.claim.resource.id)
-            .field("token", &self.token)
-            .finish()
+        f.debug_struct("Drain").field("tracker", &self.hold.claim.resource.id).field("token", &self.token).finish()
     }
 }

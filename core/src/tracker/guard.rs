@@ -52,9 +52,7 @@ impl Guard {
 
 impl fmt::Debug for Guard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Guard")
-            .field("tracker", &self.hold().claim.resource.id)
-            .finish_non_exhaustive()
+        f.debug_struct("Guard").field("tracker", &self.hold().claim.resource.id).finish_non_exhaustive()
     }
 }
 
@@ -66,12 +64,8 @@ pub(super) async fn nest<F: Future>(hold: &Hold, work: F) -> F::Output {
 
 /// The innermost guard or drain of this tracker that the running future is nested under.
 pub(super) fn parent_in_scope(tracker: &ResourceId) -> Option<EntryId> {
-    let find = |parents: &Vec<Arc<Claim>>| {
-        parents
-            .iter()
-            .rfind(|claim| claim.resource.id == *tracker)
-            .map(|claim| claim.id())
-    };
+    let find =
+        |parents: &Vec<Arc<Claim>>| parents.iter().rfind(|claim| claim.resource.id == *tracker).map(|claim| claim.id());
     PARENTS.try_with(find).ok().flatten()
 }
 

@@ -35,12 +35,7 @@ pub struct Increment<'a> {
 
 impl<'a> Increment<'a> {
     pub(super) fn new(tracker: &'a Tracker) -> Self {
-        Self {
-            tracker,
-            timeout: DEFAULT_WAIT,
-            parent: None,
-            asking: None,
-        }
+        Self { tracker, timeout: DEFAULT_WAIT, parent: None, asking: None }
     }
 
     /// How long to wait at a closed gate, up to a year. Zero tries once.
@@ -74,9 +69,7 @@ impl Future for Increment<'_> {
 
 impl fmt::Debug for Increment<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Increment")
-            .field("tracker", self.tracker)
-            .finish_non_exhaustive()
+        f.debug_struct("Increment").field("tracker", self.tracker).finish_non_exhaustive()
     }
 }
 
@@ -108,25 +101,16 @@ impl Tracker {
         let mut opening = sharing.then(|| local.opening.try_write().ok()).flatten();
         if sharing {
             if opening.is_none() {
-                let patience = if timeout.is_zero() {
-                    PATIENCE
-                } else {
-                    timeout.min(PATIENCE)
-                };
+                let patience = if timeout.is_zero() { PATIENCE } else { timeout.min(PATIENCE) };
                 drop(tokio::time::timeout(patience, local.opening.read()).await);
             }
             if let Some(guard) = self.join() {
                 return Ok(guard);
             }
         }
-        let hold = self.ask(Ask {
-            parent,
-            ..Ask::new(if sharing { Mode::Share } else { Mode::Guard }, timeout)
-        });
+        let hold = self.ask(Ask { parent, ..Ask::new(if sharing { Mode::Share } else { Mode::Guard }, timeout) });
         // At a closed gate each increment takes a place of its own, so the others need not wait for this one.
-        let grant = hold
-            .granted_since(started, timeout, |_| opening = None)
-            .await?;
+        let grant = hold.granted_since(started, timeout, |_| opening = None).await?;
         let seat = Share::start(hold);
         if grant.shared {
             seat.0.value.count_with(Arc::downgrade(&seat.0));

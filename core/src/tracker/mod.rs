@@ -49,12 +49,7 @@ pub(crate) struct Local {
 
 impl Tracker {
     pub(crate) fn new(session: Arc<Session>, resource: Arc<Resource>, terms: Terms) -> Self {
-        Self {
-            session,
-            resource,
-            terms: Arc::new(terms),
-            threshold: Threshold::default(),
-        }
+        Self { session, resource, terms: Arc::new(terms), threshold: Threshold::default() }
     }
 
     /// The threshold to use while the tracker is not declared. Give writers and readers the same one: to a
@@ -152,9 +147,11 @@ impl Tracker {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn status(&self) -> Result<TrackerStatus> {
-        Ok(Snapshot::take(&self.session, &self.resource)
-            .await?
-            .of_tracker(&self.resource, self.threshold, self.terms.lease))
+        Ok(Snapshot::take(&self.session, &self.resource).await?.of_tracker(
+            &self.resource,
+            self.threshold,
+            self.terms.lease,
+        ))
     }
 
     fn ask(&self, ask: Ask) -> Hold {

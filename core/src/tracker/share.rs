@@ -34,11 +34,7 @@ struct Stripe<T>(Mutex<Weak<Seat<T>>>);
 impl<T> Share<T> {
     /// A share with its first guard.
     pub fn start(value: T) -> Arc<Seat<T>> {
-        Arc::new(Self {
-            value,
-            seats: Mutex::new(Vec::new()),
-        })
-        .seat()
+        Arc::new(Self { value, seats: Mutex::new(Vec::new()) }).seat()
     }
 
     fn seat(self: Arc<Self>) -> Arc<Seat<T>> {
@@ -58,10 +54,7 @@ impl<T> Share<T> {
 
 impl<T> Default for Slot<T> {
     fn default() -> Self {
-        Self {
-            open: Mutex::new(Weak::new()),
-            stripes: std::array::from_fn(|_| Stripe(Mutex::new(Weak::new()))),
-        }
+        Self { open: Mutex::new(Weak::new()), stripes: std::array::from_fn(|_| Stripe(Mutex::new(Weak::new()))) }
     }
 }
 

@@ -47,12 +47,7 @@ struct Watcher {
 
 impl Watcher {
     fn new(tracker: &Tracker) -> Self {
-        Self {
-            tracker: tracker.clone(),
-            sightings: tracker.resource.watch(),
-            seen: None,
-            read_at: Instant::now(),
-        }
+        Self { tracker: tracker.clone(), sightings: tracker.resource.watch(), seen: None, read_at: Instant::now() }
     }
 
     async fn next(&mut self) -> Result<TrackerState> {
@@ -63,9 +58,7 @@ impl Watcher {
                 _ => self.seen = None,
             }
         }
-        let Tracker {
-            session, resource, ..
-        } = &self.tracker;
+        let Tracker { session, resource, .. } = &self.tracker;
         let (_, view) = session.call(resource, Op::Read { watch: true }).await?;
         Ok(self.take(&view))
     }
@@ -75,34 +68,24 @@ impl Watcher {
         // Nobody announces a lapsed lease, and an announcement can be lost.
         let lease = self.tracker.terms.lease;
         let interval = self.tracker.session.settings.retry_interval;
-        self.read_at = Instant::now()
-            + view
-                .fresh_for(lease)
-                .map_or(interval, |due| due.min(interval));
-        if view.is_idle(self.tracker.threshold, lease) {
-            TrackerState::Idle
-        } else {
-            TrackerState::Busy
-        }
+        self.read_at = Instant::now() + view.fresh_for(lease).map_or(interval, |due| due.min(interval));
+        if view.is_idle(self.tracker.threshold, lease) { TrackerState::Idle } else { TrackerState::Busy }
     }
 
     /// The states that differ from the one before, starting after `last`.
     fn changes(self, last: Option<TrackerState>) -> BoxStream<'static, Result<TrackerState>> {
-        stream::unfold(
-            (self, last, false),
-            |(mut watcher, last, failed)| async move {
-                if failed {
-                    tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+        stream::unfold((self, last, false), |(mut watcher, last, failed)| async move {
+            if failed {
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
+            loop {
+                match watcher.next().await {
+                    Ok(state) if Some(state) == last => {}
+                    Ok(state) => return Some((Ok(state), (watcher, Some(state), false))),
+                    Err(error) => return Some((Err(error), (watcher, None, true))),
                 }
-                loop {
-                    match watcher.next().await {
-                        Ok(state) if Some(state) == last => {}
-                        Ok(state) => return Some((Ok(state), (watcher, Some(state), false))),
-                        Err(error) => return Some((Err(error), (watcher, None, true))),
-                    }
-                }
-            },
-        )
+            }
+        })
         .boxed()
     }
 }
@@ -113,11 +96,7 @@ impl Tracker {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn is_blocked(&self) -> Result<bool> {
-        Ok(!self
-            .session
-            .settle(&self.resource)
-            .await?
-            .is_idle(self.threshold, self.terms.lease))
+        Ok(!self.session.settle(&self.resource).await?.is_idle(self.threshold, self.terms.lease))
     }
 
     /// Returns as soon as the tracker is idle, if only for a moment. To keep it so, use [`Self::drain`].
@@ -143,15 +122,10 @@ impl Tracker {
         }
         let id = &self.resource.id;
         if !self.session.backend.is_connected() {
-            return Err(Error::unavailable(format!(
-                "Redis could not be reached while waiting for {id}"
-            )));
+            return Err(Error::unavailable(format!("Redis could not be reached while waiting for {id}")));
         }
         let waited = humantime::format_duration(timeout);
-        Err(Error::new(
-            ErrorKind::Timeout,
-            format!("{id} was still busy after a wait of {waited}"),
-        ))
+        Err(Error::new(ErrorKind::Timeout, format!("{id} was still busy after a wait of {waited}")))
     }
 
     /// The present state, then each change. A reader that falls 64 updates behind skips to the present.
@@ -165,10 +139,7 @@ impl Tracker {
     ///
     /// # Errors
     /// If Redis cannot be reached now. Later outages are logged and waited out.
-    pub async fn on_blocked<F>(
-        &self,
-        handler: impl FnMut() -> F + Send + 'static,
-    ) -> Result<Subscription>
+    pub async fn on_blocked<F>(&self, handler: impl FnMut() -> F + Send + 'static) -> Result<Subscription>
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -179,21 +150,14 @@ impl Tracker {
     ///
     /// # Errors
     /// As [`Self::on_blocked`].
-    pub async fn on_unblocked<F>(
-        &self,
-        handler: impl FnMut() -> F + Send + 'static,
-    ) -> Result<Subscription>
+    pub async fn on_unblocked<F>(&self, handler: impl FnMut() -> F + Send + 'static) -> Result<Subscription>
     where
         F: Future<Output = ()> + Send + 'static,
     {
         self.on(TrackerState::Idle, handler).await
     }
 
-    async fn on<F>(
-        &self,
-        wanted: TrackerState,
-        mut handler: impl FnMut() -> F + Send + 'static,
-    ) -> Result<Subscription>
+    async fn on<F>(&self, wanted: TrackerState, mut handler: impl FnMut() -> F + Send + 'static) -> Result<Subscription>
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -203,11 +167,7 @@ impl Tracker {
         let task = tokio::spawn(async move {
             while let Some(change) = changes.next().await {
                 match change {
-                    Ok(state)
-                        if std::mem::replace(&mut last, state) != state && state == wanted =>
-                    {
-                        handler().await
-                    }
+                    Ok(state) if std::mem::replace(&mut last, state) != state && state == wanted => handler().await,
                     Ok(_) => {}
                     Err(error) => {
                         tracing::warn!(%error, "a tracker's handler is waiting for Redis")

@@ -65,9 +65,7 @@ fn redis_has_an_entry_whenever_there_is_a_guard_and_none_after() {
             })
         });
         slot.close();
-        workers
-            .into_iter()
-            .for_each(|worker| worker.join().unwrap());
+        workers.into_iter().for_each(|worker| worker.join().unwrap());
         assert_eq!(entries.load(SeqCst), 0);
     });
 }
@@ -90,10 +88,7 @@ fn nobody_joins_once_the_share_is_closed() {
         });
         slot.close();
         closed.store(true, SeqCst);
-        let guards: Vec<_> = workers
-            .into_iter()
-            .flat_map(|worker| worker.join().unwrap())
-            .collect();
+        let guards: Vec<_> = workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect();
         assert_eq!(first.0.count(), 1 + guards.len());
     });
 }

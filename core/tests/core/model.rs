@@ -7,9 +7,7 @@ use std::{
 };
 
 use futures::{FutureExt, future::LocalBoxFuture};
-use penstock_core::{
-    Client, ErrorKind, Key, Kind, Namespace, Result, Threshold, Undeclare, Weight,
-};
+use penstock_core::{Client, ErrorKind, Key, Kind, Namespace, Result, Threshold, Undeclare, Weight};
 use penstock_testkit::Redis;
 use proptest::{
     prelude::*,
@@ -20,12 +18,7 @@ use crate::conformance::{declare_lock, declare_tracker, lock, name, tracker};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Want {
-    Permit {
-        key: u8,
-        weight: u32,
-        limit: u32,
-        priority: i32,
-    },
+    Permit { key: u8, weight: u32, limit: u32, priority: i32 },
     Guard,
     Drain,
 }
@@ -72,46 +65,30 @@ struct Model {
 
 impl Model {
     fn all(&self, fate: Fate) -> impl Iterator<Item = (usize, Want)> {
-        self.requests
-            .iter()
-            .filter(move |(_, request)| request.1 == fate)
-            .map(|(number, request)| (*number, request.0))
+        self.requests.iter().filter(move |(_, request)| request.1 == fate).map(|(number, request)| (*number, request.0))
     }
 
     fn verdict(&self, number: usize, want: Want) -> Fate {
         let holding = |kind| self.all(Fate::Holding).any(|(_, held)| held == kind);
-        let drain_ahead = self
-            .all(Fate::Waiting)
-            .any(|(other, waits)| waits == Want::Drain && other < number);
+        let drain_ahead = self.all(Fate::Waiting).any(|(other, waits)| waits == Want::Drain && other < number);
         let fits = match want {
             Want::Guard => !self.gate_suspended && !holding(Want::Drain) && !drain_ahead,
-            Want::Drain => {
-                !self.blocked && !holding(Want::Guard) && !holding(Want::Drain) && !drain_ahead
-            }
-            Want::Permit {
-                key,
-                weight,
-                limit,
-                priority,
-            } => {
+            Want::Drain => !self.blocked && !holding(Want::Guard) && !holding(Want::Drain) && !drain_ahead,
+            Want::Permit { key, weight, limit, priority } => {
                 let (limit, suspended) = self.lock.unwrap_or((limit, false));
                 if weight > limit {
                     return Fate::Ended(ErrorKind::Overweight);
                 }
                 let same_key = |fate| {
                     self.all(fate).filter_map(move |(other, want)| match want {
-                        Want::Permit {
-                            key: theirs,
-                            weight,
-                            priority,
-                            ..
-                        } if theirs == key => Some((other, weight, priority)),
+                        Want::Permit { key: theirs, weight, priority, .. } if theirs == key => {
+                            Some((other, weight, priority))
+                        }
                         _ => None,
                     })
                 };
                 let held: u32 = same_key(Fate::Holding).map(|(_, weight, _)| weight).sum();
-                let ahead = same_key(Fate::Waiting)
-                    .any(|(other, _, theirs)| (-theirs, other) < (-priority, number));
+                let ahead = same_key(Fate::Waiting).any(|(other, _, theirs)| (-theirs, other) < (-priority, number));
                 !suspended && !ahead && held + weight <= limit
             }
         };
@@ -119,8 +96,7 @@ impl Model {
     }
 
     fn step(&mut self, number: usize, step: Step) -> Outcome {
-        self.requests
-            .retain(|_, (_, fate)| !matches!(fate, Fate::Ended(_)));
+        self.requests.retain(|_, (_, fate)| !matches!(fate, Fate::Ended(_)));
         match step {
             Step::Ask { want, may_queue } => {
                 let fate = match self.verdict(number, want) {
@@ -132,35 +108,22 @@ impl Model {
             Step::Drop(nth) => drop_nth(&mut self.requests, nth),
             Step::DeclareLock { limit, suspend } => self.lock = Some((limit, suspend)),
             Step::UndeclareLock => self.lock = None,
-            Step::DeclareTracker {
-                threshold,
-                blocked,
-                suspend,
-            } => {
+            Step::DeclareTracker { threshold, blocked, suspend } => {
                 (self.threshold, self.blocked, self.gate_suspended) = (threshold, blocked, suspend);
             }
         }
         loop {
-            let verdicts = self
-                .all(Fate::Waiting)
-                .map(|(number, want)| (number, (want, self.verdict(number, want))));
-            let Some((number, request)) = verdicts
-                .filter(|(_, request)| request.1 != Fate::Waiting)
-                .min_by_key(|found| found.0)
+            let verdicts = self.all(Fate::Waiting).map(|(number, want)| (number, (want, self.verdict(number, want))));
+            let Some((number, request)) =
+                verdicts.filter(|(_, request)| request.1 != Fate::Waiting).min_by_key(|found| found.0)
             else {
                 break;
             };
             self.requests.insert(number, request);
         }
-        let count = self
-            .all(Fate::Holding)
-            .filter(|(_, want)| *want == Want::Guard)
-            .count() as u32;
+        let count = self.all(Fate::Holding).filter(|(_, want)| *want == Want::Guard).count() as u32;
         (
-            self.requests
-                .iter()
-                .map(|(number, request)| (*number, request.1))
-                .collect(),
+            self.requests.iter().map(|(number, request)| (*number, request.1)).collect(),
             self.blocked || count >= self.threshold,
         )
     }
@@ -182,20 +145,9 @@ enum Real {
 fn ask(client: Client, want: Want, timeout: Duration) -> Real {
     Real::Waiting(Box::pin(async move {
         Ok(match want {
-            Want::Permit {
-                key,
-                weight,
-                limit,
-                priority,
-            } => {
-                let lock = lock(&client, limit)
-                    .weight(Weight::new(weight)?)
-                    .priority(priority);
-                let lock = if key == 0 {
-                    lock
-                } else {
-                    lock.key(Key::new(key.to_string())?)
-                };
+            Want::Permit { key, weight, limit, priority } => {
+                let lock = lock(&client, limit).weight(Weight::new(weight)?).priority(priority);
+                let lock = if key == 0 { lock } else { lock.key(Key::new(key.to_string())?) };
                 Box::new(lock.acquire().timeout(timeout).await?) as Box<dyn std::any::Any>
             }
             Want::Guard => Box::new(tracker(&client).increment().timeout(timeout).await?),
@@ -210,34 +162,15 @@ async fn replay(client: Client, steps: &[Step]) -> Vec<Outcome> {
         requests.retain(|_, request| !matches!(request, Real::Ended(_)));
         match step {
             Step::Ask { want, may_queue } => {
-                requests.insert(
-                    number,
-                    ask(
-                        client.clone(),
-                        want,
-                        Duration::from_secs(600) * may_queue.into(),
-                    ),
-                );
+                requests.insert(number, ask(client.clone(), want, Duration::from_secs(600) * may_queue.into()));
             }
             Step::Drop(nth) => drop_nth(&mut requests, nth),
-            Step::DeclareLock { limit, suspend } => {
-                declare_lock(&client, limit, |spec| spec.suspend = suspend).await
-            }
-            Step::UndeclareLock => drop(
-                client
-                    .undeclare(Kind::Lock, &name(), Undeclare::Any)
-                    .await
-                    .unwrap(),
-            ),
-            Step::DeclareTracker {
-                threshold,
-                blocked,
-                suspend,
-            } => {
+            Step::DeclareLock { limit, suspend } => declare_lock(&client, limit, |spec| spec.suspend = suspend).await,
+            Step::UndeclareLock => drop(client.undeclare(Kind::Lock, &name(), Undeclare::Any).await.unwrap()),
+            Step::DeclareTracker { threshold, blocked, suspend } => {
                 let threshold = Threshold::new(threshold).unwrap();
                 declare_tracker(&client, |spec| {
-                    (spec.busy_threshold, spec.blocked, spec.suspend) =
-                        (threshold, blocked, suspend)
+                    (spec.busy_threshold, spec.blocked, spec.suspend) = (threshold, blocked, suspend)
                 })
                 .await;
             }
@@ -258,10 +191,7 @@ async fn replay(client: Client, steps: &[Step]) -> Vec<Outcome> {
             Real::Holding(_) => (*number, Fate::Holding),
             Real::Ended(kind) => (*number, Fate::Ended(*kind)),
         });
-        outcomes.push((
-            fates.collect(),
-            tracker(&client).is_blocked().await.unwrap(),
-        ));
+        outcomes.push((fates.collect(), tracker(&client).is_blocked().await.unwrap()));
     }
     outcomes
 }
@@ -269,13 +199,11 @@ async fn replay(client: Client, steps: &[Step]) -> Vec<Outcome> {
 /// One threshold for a whole sequence: when it rises under a share, the backends rightly err towards busy.
 fn steps(threshold: u32) -> impl Strategy<Value = Vec<Step>> {
     let rarely = || prop::bool::weighted(0.25);
-    let permit = (0..3_u8, 1..4_u32, 2..5_u32, -1..2).prop_map(|(key, weight, limit, priority)| {
-        Want::Permit {
-            key,
-            weight,
-            limit,
-            priority,
-        }
+    let permit = (0..3_u8, 1..4_u32, 2..5_u32, -1..2).prop_map(|(key, weight, limit, priority)| Want::Permit {
+        key,
+        weight,
+        limit,
+        priority,
     });
     let want = prop_oneof![5 => permit, 2 => Just(Want::Guard), 1 => Just(Want::Drain)];
     let step = prop_oneof![
@@ -285,25 +213,15 @@ fn steps(threshold: u32) -> impl Strategy<Value = Vec<Step>> {
         1 => Just(Step::UndeclareLock),
         1 => (rarely(), rarely()).prop_map(move |(blocked, suspend)| Step::DeclareTracker { threshold, blocked, suspend }),
     ];
-    let first = Step::DeclareTracker {
-        threshold,
-        blocked: false,
-        suspend: false,
-    };
+    let first = Step::DeclareTracker { threshold, blocked: false, suspend: false };
     prop::collection::vec(step, 1..60).prop_map(move |steps| [vec![first], steps].concat())
 }
 
 #[test]
 fn the_backends_agree_with_the_model() {
     let redis = Redis::start();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .unwrap();
-    let clients = [
-        Client::memory(),
-        runtime.block_on(Client::connect(redis.url())).unwrap(),
-    ];
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let clients = [Client::memory(), runtime.block_on(Client::connect(redis.url())).unwrap()];
     let seed = std::env::var("PENSTOCK_SEED").map_or(1, |seed| seed.parse().unwrap());
     let config = Config {
         cases: 150,
@@ -315,11 +233,7 @@ fn the_backends_agree_with_the_model() {
     let runs = AtomicU32::new(0);
     let agree = |steps: Vec<Step>| {
         let mut model = Model::default();
-        let expected: Vec<_> = steps
-            .iter()
-            .enumerate()
-            .map(|(number, step)| model.step(number, *step))
-            .collect();
+        let expected: Vec<_> = steps.iter().enumerate().map(|(number, step)| model.step(number, *step)).collect();
         let namespace = Namespace::new(runs.fetch_add(1, Ordering::Relaxed).to_string()).unwrap();
         for (client, backend) in clients.iter().zip(["memory", "Redis"]) {
             prop_assert_eq!(
@@ -331,7 +245,5 @@ fn the_backends_agree_with_the_model() {
         }
         Ok(())
     };
-    TestRunner::new(config)
-        .run(&prop_oneof![steps(1), steps(2)], agree)
-        .unwrap();
+    TestRunner::new(config).run(&prop_oneof![steps(1), steps(2)], agree).unwrap();
 }

@@ -34,32 +34,16 @@ async fn opens_format_1() {
     let lock = client.lock("my db").unwrap().key(Key::new("k").unwrap());
     let status = lock.status().await.unwrap();
     assert_eq!((status.max_locks, status.held, status.waiting), (3, 2, 1));
-    assert_eq!(
-        status.spec.unwrap().lease_seconds.get(),
-        Duration::from_secs(20)
-    );
+    assert_eq!(status.spec.unwrap().lease_seconds.get(), Duration::from_secs(20));
     assert_eq!(status.owner, Some(Owner::new("east", "uid", 100, 2)));
     let holder = &status.holders[0];
-    assert_eq!(
-        (
-            holder.instance.as_str(),
-            holder.note.as_ref().unwrap().as_str()
-        ),
-        ("pod", "note")
-    );
+    assert_eq!((holder.instance.as_str(), holder.note.as_ref().unwrap().as_str()), ("pod", "note"));
     assert_eq!(holder.token, Token::new(7_258_118_400_000_003));
 
-    assert!(
-        lock.release_detached("run", Some(holder.token))
-            .await
-            .unwrap()
-    );
+    assert!(lock.release_detached("run", Some(holder.token)).await.unwrap());
     let next = lock.status().await.unwrap();
     assert!(next.held == 3 && next.waiting == 0 && next.holders[0].token > holder.token);
 
     let tracker = client.tracker("http").unwrap().status().await.unwrap();
-    assert_eq!(
-        (tracker.busy_threshold, tracker.blocked, tracker.gate_closed),
-        (4, true, true)
-    );
+    assert_eq!((tracker.busy_threshold, tracker.blocked, tracker.gate_closed), (4, true, true));
 }

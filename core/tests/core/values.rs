@@ -6,37 +6,17 @@ use penstock_core::{Key, Lease, LockSpec, MaxLocks, Name, RedisConfig, parse_dur
 
 #[test]
 fn accepts_durations_as_people_write_them() {
-    for (text, millis) in [
-        ("500ms", 500),
-        ("30s", 30_000),
-        ("1h30m", 5_400_000),
-        ("2", 2000),
-        (" 0.25 ", 250),
-        ("0", 0),
-    ] {
+    for (text, millis) in
+        [("500ms", 500), ("30s", 30_000), ("1h30m", 5_400_000), ("2", 2000), (" 0.25 ", 250), ("0", 0)]
+    {
         assert_eq!(parse_duration(text).unwrap(), Duration::from_millis(millis));
     }
 }
 
 #[test]
 fn rejects_what_is_no_duration() {
-    for text in [
-        "",
-        "-1",
-        "nan",
-        "inf",
-        "1e300",
-        "soon",
-        "2years",
-        "99999999999999999999h",
-    ] {
-        assert!(
-            parse_duration(text)
-                .unwrap_err()
-                .to_string()
-                .contains("write it like"),
-            "{text}"
-        );
+    for text in ["", "-1", "nan", "inf", "1e300", "soon", "2years", "99999999999999999999h"] {
+        assert!(parse_duration(text).unwrap_err().to_string().contains("write it like"), "{text}");
     }
 }
 
@@ -46,21 +26,14 @@ fn rejects_numbers_out_of_range_and_names_the_range() {
         let expected = format!("the limit must be a whole number from 1 to 100000, not {text}");
         assert_eq!(text.parse::<MaxLocks>().unwrap_err().to_string(), expected);
     }
-    assert!(
-        "999ms".parse::<Lease>().is_err()
-            && "61m".parse::<Lease>().is_err()
-            && "1h".parse::<Lease>().is_ok()
-    );
+    assert!("999ms".parse::<Lease>().is_err() && "61m".parse::<Lease>().is_err() && "1h".parse::<Lease>().is_ok());
 }
 
 #[test]
 fn specs_have_the_defaults_of_the_design_and_reject_unknown_fields() {
     let spec = |json| serde_json::from_str::<LockSpec>(json);
     let defaults = serde_json::to_string(&spec("{}").unwrap()).unwrap();
-    assert_eq!(
-        defaults,
-        r#"{"maxLocks":5,"leaseSeconds":15,"suspend":false,"minReplicas":0}"#
-    );
+    assert_eq!(defaults, r#"{"maxLocks":5,"leaseSeconds":15,"suspend":false,"minReplicas":0}"#);
     assert!(
         spec(r#"{"maxLock":3}"#).is_err()
             && spec(r#"{"maxLocks":0}"#).is_err()
@@ -91,16 +64,10 @@ fn accepts_redis_urls_and_shows_no_secret() {
         ("REDISS://user:s3cret@cache:7000/2", "rediss://cache:7000/2"),
         ("redis://:s3cret/@#?:%25@[::1]:7000/", "redis://[::1]:7000"),
         ("redis://a:1,b", "redis://a:1,b:6379"),
-        (
-            "redis+sentinel://:s3cret@a,b:5000/main/3",
-            "redis+sentinel://a:26379,b:5000/main/3",
-        ),
+        ("redis+sentinel://:s3cret@a,b:5000/main/3", "redis+sentinel://a:26379,b:5000/main/3"),
     ] {
         let config = RedisConfig::new(url).unwrap();
-        assert_eq!(
-            (config.to_string(), format!("{config:?}")),
-            (shown.to_owned(), format!("RedisConfig({shown})"))
-        );
+        assert_eq!((config.to_string(), format!("{config:?}")), (shown.to_owned(), format!("RedisConfig({shown})")));
     }
 }
 
@@ -116,9 +83,6 @@ fn rejects_bad_redis_urls_without_repeating_them() {
         "redis://h/0/1",
     ] {
         let message = RedisConfig::new(url).unwrap_err().to_string();
-        assert!(
-            message.contains("write it like") && !message.contains("s3cret"),
-            "{url}: {message}"
-        );
+        assert!(message.contains("write it like") && !message.contains("s3cret"), "{url}: {message}");
     }
 }

@@ -17,10 +17,8 @@ pub(super) async fn run(call: &Call) -> Result<String> {
     let _stop_on_drop = stop.clone().drop_guard();
     let convert = move || {
         let grants = run.grants();
-        let folders: Vec<_> = grants
-            .iter()
-            .map(|grant| Folder::new(&grant.host, &grant.guest, grant.writable))
-            .collect();
+        let folders: Vec<_> =
+            grants.iter().map(|grant| Folder::new(&grant.host, &grant.guest, grant.writable)).collect();
         let report = convert_files(&request, &folders, &|| stop.is_cancelled())
             .map_err(|error| Error::new(ErrorKind::Failed, error))?;
 
@@ -32,11 +30,7 @@ pub(super) async fn run(call: &Call) -> Result<String> {
                 }
             }
         }
-        let status = if report.warnings.is_empty() {
-            "success"
-        } else {
-            "warning"
-        };
+        let status = if report.warnings.is_empty() { "success" } else { "warning" };
         Ok(standard_result(status, &report.message(), json!(report)))
     };
     blocking(convert).await?

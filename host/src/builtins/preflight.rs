@@ -26,49 +26,28 @@ pub(super) async fn run(call: &Call, checks: &[Activity]) -> Result<String> {
     let failed: Vec<_> = verdicts.iter().filter(|verdict| !verdict.success).collect();
     if failed.is_empty() {
         let message = format!("{0} of {0} checks passed", checks.len());
-        return Ok(standard_result(
-            "success",
-            &message,
-            json!({"checks": verdicts}),
-        ));
+        return Ok(standard_result("success", &message, json!({"checks": verdicts})));
     }
-    let reasons: Vec<_> = failed
-        .iter()
-        .map(|verdict| format!("{}: {}", verdict.name, verdict.message))
-        .collect();
-    let message = format!(
-        "{} of {} checks failed: {}",
-        failed.len(),
-        checks.len(),
-        reasons.join("; ")
-    );
-    Err(Error::new(ErrorKind::Failed, message)
-        .retryable(failed.iter().all(|verdict| verdict.retryable)))
+    let reasons: Vec<_> = failed.iter().map(|verdict| format!("{}: {}", verdict.name, verdict.message)).collect();
+    let message = format!("{} of {} checks failed: {}", failed.len(), checks.len(), reasons.join("; "));
+    Err(Error::new(ErrorKind::Failed, message).retryable(failed.iter().all(|verdict| verdict.retryable)))
 }
 
 /// A check is a call of its own, so it holds the locks that it declares.
 async fn ask(call: &Call, check: &Activity) -> Verdict {
-    let mut nested = call
-        .run()
-        .call(check, call.input())
-        .attempt(call.attempt())
-        .retry(RetryPolicy::none());
+    let mut nested = call.run().call(check, call.input()).attempt(call.attempt()).retry(RetryPolicy::none());
     if let Some(deadline) = call.deadline() {
         nested = nested.deadline(deadline);
     }
     let verdict = nested.await.and_then(|json| {
-        serde_json::from_str(&json).map_err(|error| {
-            Error::invalid(format!("its result must hold success and message: {error}"))
-        })
+        serde_json::from_str(&json)
+            .map_err(|error| Error::invalid(format!("its result must hold success and message: {error}")))
     });
     let name = check.name().to_owned();
     match verdict {
         Ok(verdict) => Verdict { name, ..verdict },
-        Err(error) => Verdict {
-            name,
-            success: false,
-            message: error.message().into(),
-            retryable: error.is_retryable(),
-        },
+        Err(error) => {
+            Verdict { name, success: false, message: error.message().into(), retryable: error.is_retryable() }
+        }
     }
 }

@@ -18,17 +18,11 @@ impl ConvertError {
     }
 
     pub(super) fn new(message: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-            cancelled: false,
-        }
+        Self { message: message.into(), cancelled: false }
     }
 
     pub(super) fn cancelled() -> Self {
-        Self {
-            cancelled: true,
-            ..Self::new("the conversion was cancelled")
-        }
+        Self { cancelled: true, ..Self::new("the conversion was cancelled") }
     }
 
     /// Says where it happened.

@@ -20,11 +20,7 @@ pub struct Folder {
 impl Folder {
     /// Grants the folder at `host`, which requests call `guest`.
     pub fn new(host: impl Into<PathBuf>, guest: impl Into<String>, writable: bool) -> Self {
-        Self {
-            host: host.into(),
-            guest: guest.into(),
-            writable,
-        }
+        Self { host: host.into(), guest: guest.into(), writable }
     }
 }
 
@@ -42,11 +38,7 @@ impl<'a> Place<'a> {
         let path = normalize(name);
         let places = folders.iter().filter_map(|folder| {
             let within = path.strip_prefix(normalize(&folder.guest)).ok()?;
-            (!within.starts_with("..")).then(|| Self {
-                name: name.to_owned(),
-                folder,
-                within: within.to_owned(),
-            })
+            (!within.starts_with("..")).then(|| Self { name: name.to_owned(), folder, within: within.to_owned() })
         });
         let innermost = places.min_by_key(|place| place.within.components().count());
         innermost.ok_or_else(|| {
@@ -64,19 +56,14 @@ impl<'a> Place<'a> {
     /// Equal for two names of one file, as far as that can be told before it exists.
     pub fn identity(&self) -> PathBuf {
         let root = self.folder.host.canonicalize();
-        let path = root
-            .as_ref()
-            .unwrap_or(&self.folder.host)
-            .join(&self.within);
+        let path = root.as_ref().unwrap_or(&self.folder.host).join(&self.within);
         path.canonicalize().unwrap_or(path)
     }
 
     pub fn open(&self) -> Result<File> {
         let root = self.root()?;
         // Opening a pipe would wait for ever.
-        if self.within.as_os_str().is_empty()
-            || !root.metadata(&self.within).map_err(explain)?.is_file()
-        {
+        if self.within.as_os_str().is_empty() || !root.metadata(&self.within).map_err(explain)?.is_file() {
             fail!("it is not a file");
         }
         Ok(root.open(&self.within).map_err(explain)?.into_std())
@@ -90,31 +77,20 @@ impl<'a> Place<'a> {
         let mut folder = self.root()?;
         if !parent.as_os_str().is_empty() {
             folder = match folder.open_dir(parent) {
-                Err(error) if error.kind() == ErrorKind::NotFound => folder
-                    .create_dir_all(parent)
-                    .and_then(|()| folder.open_dir(parent)),
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    folder.create_dir_all(parent).and_then(|()| folder.open_dir(parent))
+                }
                 opened => opened,
             }
             .map_err(explain)?;
         }
         let temporary = format!(".penstock-{}.part", uuid::Uuid::new_v4().simple());
-        let file = folder.open_with(
-            &temporary,
-            OpenOptions::new().read(true).write(true).create_new(true),
-        )?;
-        Ok(Draft {
-            file: file.into_std(),
-            folder,
-            temporary,
-            name: name.into(),
-        })
+        let file = folder.open_with(&temporary, OpenOptions::new().read(true).write(true).create_new(true))?;
+        Ok(Draft { file: file.into_std(), folder, temporary, name: name.into() })
     }
 
     fn root(&self) -> Result<Dir> {
-        Ok(Dir::open_ambient_dir(
-            &self.folder.host,
-            ambient_authority(),
-        )?)
+        Ok(Dir::open_ambient_dir(&self.folder.host, ambient_authority())?)
     }
 }
 
@@ -136,9 +112,7 @@ impl Draft {
             fail!("it exists with other content; set \"overwrite\": true, or an \"output_folder\"");
         }
         self.file.sync_all()?;
-        Ok(self
-            .folder
-            .rename(&self.temporary, &self.folder, &self.name)?)
+        Ok(self.folder.rename(&self.temporary, &self.folder, &self.name)?)
     }
 
     fn is_there_already(&mut self) -> io::Result<bool> {

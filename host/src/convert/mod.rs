@@ -48,15 +48,12 @@ pub fn convert_files(
         let input = step.input.name.clone();
         let Some(output) = &step.output else {
             let format = request.output_file_type;
-            report.warnings.push(format!(
-                "{input:?} is {format} already, and was left as it is"
-            ));
+            report.warnings.push(format!("{input:?} is {format} already, and was left as it is"));
             report.converted_files.push(input);
             continue;
         };
         let in_input = |error: ConvertError| error.at(format_args!("cannot convert {input:?}"));
-        let in_output =
-            |error: ConvertError| error.at(format_args!("cannot write {:?}", output.name));
+        let in_output = |error: ConvertError| error.at(format_args!("cannot write {:?}", output.name));
         let job = Job {
             request,
             input: &step.input.open().map_err(in_input)?,
@@ -72,17 +69,11 @@ pub fn convert_files(
             .map_err(in_input)?;
         draft.publish(request.overwrite).map_err(in_output)?;
 
-        let warnings = warnings
-            .iter()
-            .map(|warning| format!("{input:?}: {warning}"));
+        let warnings = warnings.iter().map(|warning| format!("{input:?}: {warning}"));
         report.warnings.extend(warnings);
         report.converted_files.push(output.name.clone());
         let output = output.name.clone();
-        report.files.push(Converted {
-            input,
-            output,
-            rows,
-        });
+        report.files.push(Converted { input, output, rows });
     }
     Ok(report)
 }
@@ -103,9 +94,7 @@ fn plan<'a>(request: &Request, folders: &'a [Folder]) -> Result<Vec<Step<'a>>> {
     let mut claimed = HashMap::new();
     for name in &request.input_files {
         let input = Place::find(name, folders)?;
-        input
-            .open()
-            .map_err(|error| error.at(format_args!("cannot read {name:?}")))?;
+        input.open().map_err(|error| error.at(format_args!("cannot read {name:?}")))?;
         let Some(format) = Format::of_file(Path::new(name)) else {
             fail!(
                 "the format of {name:?} is unknown; its name must end in .csv, .tsv, .txt, .json, .jsonl, .ndjson or .parquet"
@@ -117,23 +106,13 @@ fn plan<'a>(request: &Request, folders: &'a [Folder]) -> Result<Vec<Step<'a>>> {
         }
         let output = Place::find(&path.to_string_lossy(), folders)?;
         if let Some(other) = claimed.insert(output.identity(), name) {
-            fail!(
-                "{other:?} and {name:?} would both become {:?}; convert them to different folders",
-                output.name
-            );
+            fail!("{other:?} and {name:?} would both become {:?}; convert them to different folders", output.name);
         }
         let output = (output.identity() != input.identity()).then_some(output);
         if let Some(output) = output.as_ref().filter(|output| !output.is_writable()) {
-            fail!(
-                "{:?} is in a read-only folder; set \"output_folder\" to a writable one",
-                output.name
-            );
+            fail!("{:?} is in a read-only folder; set \"output_folder\" to a writable one", output.name);
         }
-        steps.push(Step {
-            input,
-            format,
-            output,
-        });
+        steps.push(Step { input, format, output });
     }
     Ok(steps)
 }

@@ -42,13 +42,10 @@ impl<'a> Number<'a> {
 
     /// The number times ten to the power of `scale`, if that is whole.
     pub fn scaled(&self, scale: i8) -> Option<i128> {
-        let padding = usize::try_from(scale)
-            .ok()?
-            .checked_sub(self.fraction.len())?;
+        let padding = usize::try_from(scale).ok()?.checked_sub(self.fraction.len())?;
         let mut digits = self.digits().chain(std::iter::repeat_n(b'0', padding));
-        let magnitude = digits.try_fold(0_i128, |sum, digit| {
-            sum.checked_mul(10)?.checked_add((digit - b'0').into())
-        })?;
+        let magnitude =
+            digits.try_fold(0_i128, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()))?;
         let sign = if self.text.starts_with('-') { -1 } else { 1 };
         self.exponent.is_none().then_some(sign * magnitude)
     }
@@ -69,8 +66,7 @@ impl<'a> Number<'a> {
             let digits: String = number.digits().map(char::from).collect();
             digits.trim_matches('0').to_owned()
         };
-        Number::parse(&format!("{float:e}"))
-            .is_some_and(|back| significant(&back) == significant(self))
+        Number::parse(&format!("{float:e}")).is_some_and(|back| significant(&back) == significant(self))
     }
 }
 

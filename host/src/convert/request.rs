@@ -65,9 +65,7 @@ impl TryFrom<String> for Format {
             "json" => Ok(Self::Json),
             "jsonl" | "ndjson" | "jsonlines" => Ok(Self::JsonLines),
             "parquet" => Ok(Self::Parquet),
-            _ => Err(format!(
-                "unknown file type {name:?}: use csv, json, jsonl or parquet"
-            )),
+            _ => Err(format!("unknown file type {name:?}: use csv, json, jsonl or parquet")),
         }
     }
 }
@@ -119,10 +117,7 @@ impl Report {
             [] => done,
             [only] => format!("{done}; {only}"),
             [first, rest @ ..] => {
-                format!(
-                    "{done}; {first} (and {})",
-                    count(rest.len() as u64, "more warning")
-                )
+                format!("{done}; {first} (and {})", count(rest.len() as u64, "more warning"))
             }
         }
     }

@@ -29,12 +29,12 @@ impl<'a> Cell<'a> {
             [b't', ..] => Self::Bool(true),
             [b'f', ..] => Self::Bool(false),
             [b'[' | b'{', ..] => Self::Nested(compact(json)),
-            [b'"', inner @ .., b'"'] if !inner.contains(&b'\\') => {
-                Self::Text(json[1..json.len() - 1].into())
-            }
-            [b'"', ..] => Self::Text(serde_json::from_str(json).map(Cow::Owned).map_err(|_| {
-                ConvertError::new("a string has half of a surrogate pair, which is not Unicode")
-            })?),
+            [b'"', inner @ .., b'"'] if !inner.contains(&b'\\') => Self::Text(json[1..json.len() - 1].into()),
+            [b'"', ..] => Self::Text(
+                serde_json::from_str(json)
+                    .map(Cow::Owned)
+                    .map_err(|_| ConvertError::new("a string has half of a surrogate pair, which is not Unicode"))?,
+            ),
             _ => Self::Number(json),
         })
     }

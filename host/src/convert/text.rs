@@ -25,23 +25,14 @@ impl<'a> Text<'a> {
         file.rewind()?;
         let mut file = BufReader::with_capacity(CHUNK, file);
         let encoding = encoding(file.fill_buf()?, label)?;
-        Ok(Self {
-            file,
-            decoder: encoding.new_decoder(),
-            decoded: Vec::new(),
-            consumed: 0,
-            line: 1,
-            ended: false,
-        })
+        Ok(Self { file, decoder: encoding.new_decoder(), decoded: Vec::new(), consumed: 0, line: 1, ended: false })
     }
 
     fn decode_more(&mut self) -> io::Result<()> {
         let input = self.file.fill_buf()?;
         let last = input.is_empty();
         self.decoded.resize(CHUNK, 0);
-        let (result, read, written) =
-            self.decoder
-                .decode_to_utf8_without_replacement(input, &mut self.decoded, last);
+        let (result, read, written) = self.decoder.decode_to_utf8_without_replacement(input, &mut self.decoded, last);
         self.file.consume(read);
         self.decoded.truncate(written);
         self.consumed = 0;

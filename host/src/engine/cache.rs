@@ -34,27 +34,16 @@ impl Cache {
 
         let mut settings = DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut settings);
-        Ok(Entry {
-            cache: self,
-            path: self
-                .folder
-                .join(format!("{digest}-{:016x}{SUFFIX}", settings.finish())),
-        })
+        Ok(Entry { cache: self, path: self.folder.join(format!("{digest}-{:016x}{SUFFIX}", settings.finish())) })
     }
 
     /// Removes the entries used longest ago, until the rest fit.
     fn trim(&self) -> io::Result<()> {
         let describe = |file: fs::DirEntry| {
-            let metadata = file
-                .metadata()
-                .ok()
-                .filter(|_| file.file_name().to_string_lossy().ends_with(SUFFIX))?;
+            let metadata = file.metadata().ok().filter(|_| file.file_name().to_string_lossy().ends_with(SUFFIX))?;
             Some((metadata.modified().ok()?, metadata.len(), file.path()))
         };
-        let mut entries: Vec<_> = fs::read_dir(&self.folder)?
-            .flatten()
-            .filter_map(describe)
-            .collect();
+        let mut entries: Vec<_> = fs::read_dir(&self.folder)?.flatten().filter_map(describe).collect();
         entries.sort();
         let mut kept = 0;
         for (_, size, path) in entries.into_iter().rev() {
@@ -98,22 +87,15 @@ impl Entry<'_> {
     pub(super) fn wait_for_turn(&self) -> Option<Turn> {
         let path = self.path.with_extension("lock");
         let (file, asked) = (File::create(&path).ok()?, Instant::now());
-        while matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock))
-            && asked.elapsed() < PATIENCE
-        {
+        while matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) && asked.elapsed() < PATIENCE {
             std::thread::sleep(Duration::from_millis(10));
         }
-        Some(Turn {
-            path,
-            _locked: file,
-        })
+        Some(Turn { path, _locked: file })
     }
 
     /// Replaces the entry in one step, so that a file in use is never changed.
     pub(super) fn write(&self, compiled: &[u8]) -> io::Result<()> {
-        let mut file = tempfile::Builder::new()
-            .suffix(SUFFIX)
-            .tempfile_in(&self.cache.folder)?;
+        let mut file = tempfile::Builder::new().suffix(SUFFIX).tempfile_in(&self.cache.folder)?;
         file.write_all(compiled)?;
         file.write_all(&crc32fast::hash(compiled).to_le_bytes())?;
         file.persist(&self.path)?;
@@ -140,9 +122,7 @@ fn check_private(metadata: &fs::Metadata) -> io::Result<()> {
     if owner_is_trusted && (metadata.mode() & 0o022 == 0) {
         return Ok(());
     }
-    Err(io::Error::other(
-        "other users can write to it; make it yours alone, with chmod 700",
-    ))
+    Err(io::Error::other("other users can write to it; make it yours alone, with chmod 700"))
 }
 
 #[cfg(not(unix))]

@@ -21,17 +21,12 @@ pub(crate) async fn invoke(call: &Call) -> Result<String> {
     let output = match &scope.activity.0.body {
         Body::Guest(program) => run_guest(call, program).await?,
         Body::Builtin(builtin) => {
-            let _slot = if builtin.is_heavy() {
-                Some(take_slot(call).await?)
-            } else {
-                None
-            };
+            let _slot = if builtin.is_heavy() { Some(take_slot(call).await?) } else { None };
             let _running = start(scope).await?;
             unless(scope.must_stop(Duration::ZERO), Box::pin(builtin.run(call))).await?
         }
     };
-    check_json("the activity's result", &output, MAX_PAYLOAD)
-        .map_err(|error| Error::new(ErrorKind::Failed, error))?;
+    check_json("the activity's result", &output, MAX_PAYLOAD).map_err(|error| Error::new(ErrorKind::Failed, error))?;
     Ok(one_line(output))
 }
 
@@ -47,10 +42,7 @@ async fn run_guest(call: &Call, program: &Arc<Program>) -> Result<String> {
     let guest = async {
         let run = async {
             let instance = linked.instantiate_async(&mut store).await?;
-            instance
-                .penstock_activity_activities()
-                .call_run(&mut store, scope.activity.name(), &call.input)
-                .await
+            instance.penstock_activity_activities().call_run(&mut store, scope.activity.name(), &call.input).await
         };
         Ok(run.await)
     };
@@ -69,15 +61,7 @@ async fn take_slot(call: &Call) -> Result<Slot<'_>> {
             () = until(call.start_by) => Error::new(ErrorKind::WaitTimeout, "no instance came free in time"),
         }
     };
-    unless(give_up, async {
-        Ok(scope
-            .host()
-            .engine
-            .slots
-            .take(!scope.holdings.is_empty())
-            .await)
-    })
-    .await
+    unless(give_up, async { Ok(scope.host().engine.slots.take(!scope.holdings.is_empty()).await) }).await
 }
 
 /// The last look before any of the activity's code runs.
@@ -88,14 +72,8 @@ async fn start(scope: &Scope) -> Result<Running<'_>> {
     if !scope.holdings.all_valid() {
         return Err(scope.lease_lost().await);
     }
-    if scope
-        .deadline
-        .is_some_and(|deadline| Instant::now() >= deadline)
-    {
-        return Err(Error::new(
-            ErrorKind::WaitTimeout,
-            "the deadline passed before the activity could start",
-        ));
+    if scope.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+        return Err(Error::new(ErrorKind::WaitTimeout, "the deadline passed before the activity could start"));
     }
     scope.report(Phase::Running);
     Ok(Running(scope))
@@ -110,11 +88,7 @@ impl Drop for Running<'_> {
 }
 
 impl Program {
-    async fn linked_for(
-        self: &Arc<Self>,
-        slot: &Slot<'_>,
-        host: &Shared,
-    ) -> Result<&GuestPre<Guest>> {
+    async fn linked_for(self: &Arc<Self>, slot: &Slot<'_>, host: &Shared) -> Result<&GuestPre<Guest>> {
         match (&self.pooled, slot) {
             (Some(pooled), Slot::Pooled { .. }) => Ok(pooled),
             _ => Box::pin(self.on_demand(&host.engine)).await,
@@ -122,30 +96,19 @@ impl Program {
     }
 
     /// Asks the component what it offers.
-    pub(crate) async fn definitions(
-        self: &Arc<Self>,
-        host: &Shared,
-    ) -> Result<Vec<activities::Definition>> {
+    pub(crate) async fn definitions(self: &Arc<Self>, host: &Shared) -> Result<Vec<activities::Definition>> {
         let slot = host.engine.slots.take(false).await;
         let linked = self.linked_for(&slot, host).await?;
         let _ticking = host.engine.ticker.run();
         let mut store = new_store(linked, Guest::idle(host.settings.memory_limit));
         let ask = async {
             let instance = linked.instantiate_async(&mut store).await?;
-            instance
-                .penstock_activity_activities()
-                .call_definitions(&mut store)
-                .await
+            instance.penstock_activity_activities().call_definitions(&mut store).await
         };
         match tokio::time::timeout(DEFINITIONS_TIMEOUT, ask).await {
             Ok(Ok(definitions)) => Ok(definitions),
-            Ok(Err(error)) => {
-                Err(Error::invalid(explain(&error, store.data()))
-                    .within("cannot list its activities"))
-            }
-            Err(_) => Err(Error::invalid(format!(
-                "it did not list its activities within {DEFINITIONS_TIMEOUT:?}"
-            ))),
+            Ok(Err(error)) => Err(Error::invalid(explain(&error, store.data())).within("cannot list its activities")),
+            Err(_) => Err(Error::invalid(format!("it did not list its activities within {DEFINITIONS_TIMEOUT:?}"))),
         }
     }
 }
@@ -155,44 +118,24 @@ fn new_store(linked: &GuestPre<Guest>, guest: Guest) -> Store<Guest> {
     store.limiter(|guest| &mut guest.limits);
     store.set_epoch_deadline(1);
     // Only tokio's own yield lets the runtime see to its timers and sockets first.
-    store.epoch_deadline_callback(|_| {
-        Ok(UpdateDeadline::YieldCustom(
-            1,
-            Box::pin(tokio::task::yield_now()),
-        ))
-    });
+    store.epoch_deadline_callback(|_| Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))));
     store
 }
 
 fn explain(error: &wasmtime::Error, guest: &Guest) -> Error {
     if let Some(limit) = guest.limits.exceeded() {
-        let message = format!(
-            "the guest needed more than its {} MiB of memory; raise the limit",
-            limit >> 20
-        );
+        let message = format!("the guest needed more than its {} MiB of memory; raise the limit", limit >> 20);
         return Error::new(ErrorKind::OutOfMemory, message);
     }
     if let Some(exit) = error.downcast_ref::<wasmtime_wasi::I32Exit>() {
-        return Error::new(
-            ErrorKind::Trap,
-            format!("the guest exited with status {} and no result", exit.0),
-        );
+        return Error::new(ErrorKind::Trap, format!("the guest exited with status {} and no result", exit.0));
     }
     if let Some(backtrace) = error.downcast_ref::<WasmBacktrace>() {
         tracing::debug!("{}", crate::payload::tame(&backtrace.to_string()));
     } else if !error.is::<Trap>() {
         // No guest code was running: the instance could not be made, or its result could not be read.
-        return Error::new(
-            ErrorKind::Internal,
-            format!("the guest could not be run: {error:#}"),
-        );
+        return Error::new(ErrorKind::Internal, format!("the guest could not be run: {error:#}"));
     }
-    let last_words = guest
-        .last_words()
-        .map(|words| format!("; its last output: {words}"))
-        .unwrap_or_default();
-    Error::new(
-        ErrorKind::Trap,
-        format!("the guest crashed ({}){last_words}", error.root_cause()),
-    )
+    let last_words = guest.last_words().map(|words| format!("; its last output: {words}")).unwrap_or_default();
+    Error::new(ErrorKind::Trap, format!("the guest crashed ({}){last_words}", error.root_cause()))
 }

@@ -40,21 +40,13 @@ impl Engine {
             .ok();
         if pooled.is_none() {
             // Address space is short, so check bounds in code and not with 4 GiB for each memory.
-            config
-                .memory_reservation(0)
-                .memory_guard_size(64 << 10)
-                .memory_reservation_for_growth(16 << 20);
+            config.memory_reservation(0).memory_guard_size(64 << 10).memory_reservation_for_growth(16 << 20);
         }
         let on_demand = wasmtime::Engine::new(&config).map_err(internal)?;
 
         Ok(Self {
-            ticker: ticker::Ticker::start(pooled.iter().chain([&on_demand]).cloned().collect())
-                .map_err(internal)?,
-            pooled: pooled
-                .as_ref()
-                .map(imports::linker)
-                .transpose()
-                .map_err(internal)?,
+            ticker: ticker::Ticker::start(pooled.iter().chain([&on_demand]).cloned().collect()).map_err(internal)?,
+            pooled: pooled.as_ref().map(imports::linker).transpose().map_err(internal)?,
             on_demand,
             cache: cache_dir.map(cache::Cache::new),
             slots: Slots::new(max_instances),
@@ -82,15 +74,11 @@ fn pool(instances: u32) -> InstanceAllocationStrategy {
     // Resetting a used page costs far less than faulting in a new one. Where the kernel cannot say
     // which pages were used, all that stay resident are reset, and that costs more than it saves.
     if PoolingAllocationConfig::is_pagemap_scan_available() {
-        pool.pagemap_scan(Enabled::Auto)
-            .linear_memory_keep_resident(2 << 20);
+        pool.pagemap_scan(Enabled::Auto).linear_memory_keep_resident(2 << 20);
     }
     InstanceAllocationStrategy::Pooling(pool)
 }
 
 fn internal(error: impl std::fmt::Display) -> Error {
-    Error::new(
-        ErrorKind::Internal,
-        format!("the wasm engine failed: {error:#}"),
-    )
+    Error::new(ErrorKind::Internal, format!("the wasm engine failed: {error:#}"))
 }

@@ -30,10 +30,7 @@ enum Compiled {
 }
 
 impl Compiled {
-    #[expect(
-        unsafe_code,
-        reason = "loading machine code is what a compile cache is for"
-    )]
+    #[expect(unsafe_code, reason = "loading machine code is what a compile cache is for")]
     fn load(&self, engine: &wasmtime::Engine) -> wasmtime::Result<Component> {
         match self {
             // SAFETY: The file passed the cache's checks of owner, mode and checksum, so it is what
@@ -56,12 +53,7 @@ impl Engine {
             match compiled.load(linker.engine()) {
                 Ok(component) => {
                     let pooled = Some(link(linker, &component)?);
-                    return Ok(Program {
-                        digest,
-                        component,
-                        pooled,
-                        on_demand: OnceCell::new(),
-                    });
+                    return Ok(Program { digest, component, pooled, on_demand: OnceCell::new() });
                 }
                 Err(error) => {
                     tracing::info!(%error, "a component does not fit the pool; making instances on demand")
@@ -69,23 +61,13 @@ impl Engine {
             }
         }
         let (component, linked) = link_on_demand(&self.on_demand, &compiled)?;
-        Ok(Program {
-            digest,
-            component,
-            pooled: None,
-            on_demand: linked.into(),
-        })
+        Ok(Program { digest, component, pooled: None, on_demand: linked.into() })
     }
 
     fn compile(&self, bytes: &[u8], digest: &str) -> Result<Compiled> {
-        let unusable =
-            |error: &std::io::Error| tracing::warn!(%error, "the compile cache cannot be used");
-        let entry = self.cache.as_ref().and_then(|cache| {
-            cache
-                .entry(&self.on_demand, digest)
-                .inspect_err(unusable)
-                .ok()
-        });
+        let unusable = |error: &std::io::Error| tracing::warn!(%error, "the compile cache cannot be used");
+        let entry =
+            self.cache.as_ref().and_then(|cache| cache.entry(&self.on_demand, digest).inspect_err(unusable).ok());
         let cached = || entry.as_ref()?.verified().ok();
         if let Some(path) = cached() {
             return Ok(Compiled::Cached(path));
@@ -95,14 +77,9 @@ impl Engine {
             return Ok(Compiled::Cached(path));
         }
 
-        let compiled = self
-            .on_demand
-            .precompile_component(bytes)
-            .map_err(|error| {
-                Error::invalid(format!(
-                    "it is not a valid component, so build or fetch it again: {error:#}"
-                ))
-            })?;
+        let compiled = self.on_demand.precompile_component(bytes).map_err(|error| {
+            Error::invalid(format!("it is not a valid component, so build or fetch it again: {error:#}"))
+        })?;
         if let Some(entry) = &entry {
             let _ = entry.write(&compiled).inspect_err(unusable);
         }
@@ -117,31 +94,22 @@ impl Program {
 
     pub(crate) fn imports(&self) -> Vec<String> {
         let (ty, engine) = (self.component.component_type(), self.component.engine());
-        ty.imports(engine)
-            .map(|(name, _)| name.to_owned())
-            .collect()
+        ty.imports(engine).map(|(name, _)| name.to_owned()).collect()
     }
 
     /// The same code, for instances outside the pool. Most programs never need it.
     pub(super) async fn on_demand(self: &Arc<Self>, engine: &Engine) -> Result<&GuestPre<Guest>> {
         let link = || async {
             let (program, engine) = (self.clone(), engine.on_demand.clone());
-            let link = move || {
-                link_on_demand(
-                    &engine,
-                    &Compiled::Fresh(program.component.serialize().map_err(internal)?),
-                )
-            };
+            let link =
+                move || link_on_demand(&engine, &Compiled::Fresh(program.component.serialize().map_err(internal)?));
             Ok(blocking(link).await??.1)
         };
         self.on_demand.get_or_try_init(link).await
     }
 }
 
-fn link_on_demand(
-    engine: &wasmtime::Engine,
-    compiled: &Compiled,
-) -> Result<(Component, GuestPre<Guest>)> {
+fn link_on_demand(engine: &wasmtime::Engine, compiled: &Compiled) -> Result<(Component, GuestPre<Guest>)> {
     let component = compiled.load(engine).map_err(internal)?;
     let linked = link(&imports::linker(engine).map_err(internal)?, &component)?;
     Ok((component, linked))
@@ -151,47 +119,31 @@ fn link(linker: &Linker<Guest>, component: &Component) -> Result<GuestPre<Guest>
     let ty = component.component_type();
     let exports: Vec<_> = ty.exports(linker.engine()).map(|(name, _)| name).collect();
     if !exports.iter().any(|name| name.starts_with(EXPORT)) {
-        let exports = if exports.is_empty() {
-            "nothing".into()
-        } else {
-            exports.join(", ")
-        };
+        let exports = if exports.is_empty() { "nothing".into() } else { exports.join(", ") };
         return Err(Error::invalid(format!(
             "it is a component of another world: it exports {exports}, not {EXPORT}; build it for the world \
              penstock:activity/guest (in Rust, list the activities in penstock_guest::export!)"
         )));
     }
-    linker
-        .instantiate_pre(component)
-        .and_then(GuestPre::new)
-        .map_err(|error| {
-            Error::invalid(format!(
-                "it does not fit this host, which offers penstock:activity@0.1 and WASI 0.2; \
+    linker.instantiate_pre(component).and_then(GuestPre::new).map_err(|error| {
+        Error::invalid(format!(
+            "it does not fit this host, which offers penstock:activity@0.1 and WASI 0.2; \
              rebuild it for those, or upgrade Penstock: {error:#}"
-            ))
-        })
+        ))
+    })
 }
 
 /// Tells the usual mistakes apart, which the compiler's own errors do not.
 fn check_format(bytes: &[u8]) -> Result<()> {
-    let text = std::str::from_utf8(bytes)
-        .ok()
-        .filter(|_| !bytes.starts_with(b"\0"));
-    let first_line = text.and_then(|text| {
-        text.lines()
-            .map(str::trim)
-            .find(|line| !line.is_empty() && !line.starts_with(";;"))
-    });
+    let text = std::str::from_utf8(bytes).ok().filter(|_| !bytes.starts_with(b"\0"));
+    let first_line =
+        text.and_then(|text| text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with(";;")));
     let is_text = |keyword| first_line.is_some_and(|line| line.starts_with(keyword));
     if bytes.starts_with(b"\0asm\x01\0\0\0") || is_text("(module") {
-        return Err(Error::invalid(
-            "it is a core module, not a component; build it for the target wasm32-wasip2",
-        ));
+        return Err(Error::invalid("it is a core module, not a component; build it for the target wasm32-wasip2"));
     }
     if bytes.starts_with(b"\0asm") || is_text("(component") {
         return Ok(());
     }
-    Err(Error::invalid(
-        "it is not WebAssembly; name a component's .wasm file",
-    ))
+    Err(Error::invalid("it is not WebAssembly; name a component's .wasm file"))
 }

@@ -24,11 +24,7 @@ pub(crate) enum Slot<'a> {
 
 impl Slots {
     pub(super) fn new(count: u32) -> Self {
-        Self {
-            pool: Semaphore::new(count as usize),
-            lent: AtomicI64::new(0),
-            more_lent: Notify::new(),
-        }
+        Self { pool: Semaphore::new(count as usize), lent: AtomicI64::new(0), more_lent: Notify::new() }
     }
 
     /// Waits in arrival order.
@@ -47,15 +43,8 @@ impl Slots {
         loop {
             let more_lent = self.more_lent.notified();
             let take_one = |lent| (lent > 0).then(|| lent - 1);
-            if self
-                .lent
-                .fetch_update(Ordering::SeqCst, Ordering::SeqCst, take_one)
-                .is_ok()
-            {
-                return Adjustment {
-                    slots: self,
-                    undo: 1,
-                };
+            if self.lent.fetch_update(Ordering::SeqCst, Ordering::SeqCst, take_one).is_ok() {
+                return Adjustment { slots: self, undo: 1 };
             }
             more_lent.await;
         }
@@ -68,10 +57,7 @@ impl Slots {
             return outcome;
         }
         self.adjust(1);
-        let _lent = Adjustment {
-            slots: self,
-            undo: -1,
-        };
+        let _lent = Adjustment { slots: self, undo: -1 };
         wait.await
     }
 

@@ -19,33 +19,21 @@ impl Ticker {
     pub(super) fn start(engines: Vec<wasmtime::Engine>) -> std::io::Result<Self> {
         let guests = Arc::new(AtomicUsize::new(0));
         let watched = Arc::downgrade(&guests);
-        let thread = thread::Builder::new()
-            .name("penstock-epoch".into())
-            .spawn(move || {
-                while let Some(running) = watched
-                    .upgrade()
-                    .map(|guests| guests.load(Ordering::Acquire))
-                {
-                    if running == 0 {
-                        thread::park();
-                    }
-                    thread::sleep(TICK);
-                    engines.iter().for_each(wasmtime::Engine::increment_epoch);
+        let thread = thread::Builder::new().name("penstock-epoch".into()).spawn(move || {
+            while let Some(running) = watched.upgrade().map(|guests| guests.load(Ordering::Acquire)) {
+                if running == 0 {
+                    thread::park();
                 }
-            })?;
-        Ok(Self {
-            guests: Some(guests),
-            thread: thread.thread().clone(),
-        })
+                thread::sleep(TICK);
+                engines.iter().for_each(wasmtime::Engine::increment_epoch);
+            }
+        })?;
+        Ok(Self { guests: Some(guests), thread: thread.thread().clone() })
     }
 
     /// Keeps the epoch moving until the result is dropped.
     pub(super) fn run(&self) -> Ticking<'_> {
-        if self
-            .guests
-            .as_ref()
-            .is_some_and(|guests| guests.fetch_add(1, Ordering::AcqRel) == 0)
-        {
+        if self.guests.as_ref().is_some_and(|guests| guests.fetch_add(1, Ordering::AcqRel) == 0) {
             self.thread.unpark();
         }
         Ticking(self)

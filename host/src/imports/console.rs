@@ -31,10 +31,7 @@ impl Console {
     pub(super) fn last_words(&self) -> Option<String> {
         let tail = String::from_utf8_lossy(&self.stderr.0.lock().tail).into_owned();
         // A guest has no environment in which to follow Rust's advice about backtraces.
-        let lines = tail
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.is_empty() && !line.contains("RUST_BACKTRACE"));
+        let lines = tail.lines().map(str::trim).filter(|line| !line.is_empty() && !line.contains("RUST_BACKTRACE"));
         Some(lines.collect::<Vec<_>>().join(" ")).filter(|words| !words.is_empty())
     }
 }
@@ -50,10 +47,8 @@ struct Lines {
 
 impl Lines {
     fn push(&mut self, bytes: &[u8]) {
-        self.tail
-            .extend_from_slice(&bytes[bytes.len().saturating_sub(LAST_WORDS)..]);
-        self.tail
-            .drain(..self.tail.len().saturating_sub(LAST_WORDS));
+        self.tail.extend_from_slice(&bytes[bytes.len().saturating_sub(LAST_WORDS)..]);
+        self.tail.drain(..self.tail.len().saturating_sub(LAST_WORDS));
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.unfinished.extend_from_slice(piece);
             if piece.ends_with(b"\n") || self.unfinished.len() >= MAX_LINE {
@@ -64,11 +59,7 @@ impl Lines {
 
     fn print(&mut self) {
         let line = String::from_utf8_lossy(&self.unfinished);
-        let columns: Vec<_> = line
-            .trim_end_matches(['\r', '\n'])
-            .split('\t')
-            .map(penstock_core::printable)
-            .collect();
+        let columns: Vec<_> = line.trim_end_matches(['\r', '\n']).split('\t').map(penstock_core::printable).collect();
         // A closed stderr is no reason to fail the guest.
         let _ = io::stderr().write_all((columns.join("\t") + "\n").as_bytes());
         self.unfinished.clear();
@@ -120,11 +111,7 @@ impl Pollable for Stream {
 }
 
 impl tokio::io::AsyncWrite for Stream {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.0.lock().push(bytes);
         Poll::Ready(Ok(bytes.len()))
     }

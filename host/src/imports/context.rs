@@ -29,9 +29,7 @@ pub(super) struct Spans {
 
 impl Spans {
     pub(super) fn current(&self) -> Span {
-        self.open
-            .last()
-            .map_or_else(Span::current, |(_, span)| span.clone())
+        self.open.last().map_or_else(Span::current, |(_, span)| span.clone())
     }
 }
 
@@ -54,10 +52,7 @@ impl Host for Guest {
 
     fn deadline_ms(&mut self) -> wasmtime::Result<Option<u64>> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let unix = self
-            .scope()?
-            .deadline
-            .map(|at| now.saturating_add(at.saturating_duration_since(Instant::now())));
+        let unix = self.scope()?.deadline.map(|at| now.saturating_add(at.saturating_duration_since(Instant::now())));
         Ok(unix.map(|unix| u64::try_from(unix.as_millis()).unwrap_or(u64::MAX)))
     }
 
@@ -71,13 +66,7 @@ impl Host for Guest {
 
     fn lock_token(&mut self, name: Option<String>) -> wasmtime::Result<Option<u64>> {
         let index = match name {
-            Some(name) => self
-                .scope()?
-                .activity
-                .definition()
-                .locks
-                .iter()
-                .position(|lock| lock.name.as_str() == name),
+            Some(name) => self.scope()?.activity.definition().locks.iter().position(|lock| lock.name.as_str() == name),
             None => Some(0),
         };
         Ok(index.and_then(|index| self.tokens.get(index).copied()))
@@ -85,10 +74,7 @@ impl Host for Guest {
 
     fn heartbeat(&mut self, progress: Option<String>) -> Reply<()> {
         let scope = self.scope()?;
-        if let Some(Err(error)) = progress
-            .as_deref()
-            .map(|json| check_json("the progress", json, MAX_PROGRESS))
-        {
+        if let Some(Err(error)) = progress.as_deref().map(|json| check_json("the progress", json, MAX_PROGRESS)) {
             return reply(Err(error));
         }
         if let Some(handler) = &scope.on_heartbeat {
@@ -171,20 +157,12 @@ impl HostSpan for Guest {
 }
 
 fn tamed(fields: &Fields) -> impl Iterator<Item = (String, String)> {
-    fields
-        .iter()
-        .take(MAX_FIELDS)
-        .map(|(name, value)| (tame(name), tame(value)))
+    fields.iter().take(MAX_FIELDS).map(|(name, value)| (tame(name), tame(value)))
 }
 
 /// `tracing` fixes field names at compile time, so a guest's travel as one object.
 fn as_json(fields: &Fields) -> Option<Value> {
-    (!fields.is_empty()).then(|| {
-        tamed(fields)
-            .map(|(name, value)| (name, value.into()))
-            .collect::<Map<_, _>>()
-            .into()
-    })
+    (!fields.is_empty()).then(|| tamed(fields).map(|(name, value)| (name, value.into())).collect::<Map<_, _>>().into())
 }
 
 fn text(path: PathBuf) -> String {

@@ -8,9 +8,7 @@ use wasmtime_wasi::{FsPerms, OpenMode};
 use super::Guest;
 
 pub(super) fn replace_preopens(linker: &mut Linker<Guest>) -> wasmtime::Result<()> {
-    preopens::add_to_linker::<_, Preopens<'static>>(linker.allow_shadowing(true), |guest| {
-        Preopens(guest)
-    })
+    preopens::add_to_linker::<_, Preopens<'static>>(linker.allow_shadowing(true), |guest| Preopens(guest))
 }
 
 struct Preopens<'a>(&'a mut Guest);
@@ -29,8 +27,7 @@ impl preopens::Host for Preopens<'_> {
             };
             match cap_std::fs::Dir::open_ambient_dir(&grant.host, cap_std::ambient_authority()) {
                 Ok(folder) => {
-                    let folder =
-                        Descriptor::Dir(Dir::new(folder.into_std_file(), perms, mode, false));
+                    let folder = Descriptor::Dir(Dir::new(folder.into_std_file(), perms, mode, false));
                     opened.push((self.0.table.push(folder)?, grant.guest));
                 }
                 Err(error) => {

@@ -41,20 +41,15 @@ pub(crate) struct Outbound {
 
 impl Outbound {
     pub(crate) fn new(client: &Client, allowed: Vec<AllowedHost>) -> Result<Self> {
-        Ok(Self {
-            allowed,
-            tracker: (client.tracker(TRACKER)?, Name::new(TRACKER)?),
-            pool: OnceCell::new(),
-        })
+        Ok(Self { allowed, tracker: (client.tracker(TRACKER)?, Name::new(TRACKER)?), pool: OnceCell::new() })
     }
 }
 
 fn new_pool() -> Result<Pool, HttpError> {
     #[allow(deprecated, reason = "ring is the one provider in this build")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(other)?;
+    let tls =
+        rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(other)?;
     let tls = tls.clone().with_native_roots().unwrap_or_else(|error| {
         tracing::warn!(%error, "no CA roots, so HTTPS will fail; install ca-certificates or set SSL_CERT_FILE");
         tls.with_root_certificates(rustls::RootCertStore::empty())
@@ -90,8 +85,7 @@ impl WasiHttpHooks for Sender {
         request: http::Request<WasiBody>,
         options: Option<RequestOptions>,
         _completion: Completion,
-    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Completion), HttpError>> + Send>
-    {
+    ) -> Box<dyn Future<Output = Result<(http::Response<WasiBody>, Completion), HttpError>> + Send> {
         let scope = self.0.clone();
         Box::new(async move {
             let scope = scope.ok_or(HttpError::HttpRequestDenied)?;
@@ -108,42 +102,23 @@ async fn send(
 ) -> Result<http::Response<WasiBody>, HttpError> {
     let outbound = &scope.host().outbound;
     // CONNECT would reach any host through an allowed proxy.
-    if request.method() == http::Method::CONNECT
-        || !outbound
-            .allowed
-            .iter()
-            .any(|host| host.allows(request.uri()))
-    {
+    if request.method() == http::Method::CONNECT || !outbound.allowed.iter().any(|host| host.allows(request.uri())) {
         return Err(HttpError::HttpRequestDenied);
     }
-    let pool = outbound
-        .pool
-        .get_or_try_init(|| async { blocking(new_pool).await.map_err(other)? })
-        .await?;
+    let pool = outbound.pool.get_or_try_init(|| async { blocking(new_pool).await.map_err(other)? }).await?;
 
     let (tracker, name) = &outbound.tracker;
     scope.holdings.check_room(1).map_err(other)?;
-    let guard = super::wait(&scope, scope.increment(tracker, name, None, DEFAULT_WAIT))
-        .await
-        .map_err(other)?;
+    let guard = super::wait(&scope, scope.increment(tracker, name, None, DEFAULT_WAIT)).await.map_err(other)?;
     let counted = Holding::new(&scope, Held::Guard(guard, name.clone()));
 
     let bounded = |timeout: Option<Duration>| timeout.unwrap_or(DEFAULT_WAIT).min(LONGEST_WAIT);
-    let response =
-        tokio::time::timeout(bounded(options.first_byte_timeout), pool.request(request)).await;
-    let response = response
-        .map_err(|_| HttpError::HttpResponseTimeout)?
-        .map_err(|error| classify(&error))?;
+    let response = tokio::time::timeout(bounded(options.first_byte_timeout), pool.request(request)).await;
+    let response = response.map_err(|_| HttpError::HttpResponseTimeout)?.map_err(|error| classify(&error))?;
     let patience = bounded(options.between_bytes_timeout);
     Ok(response.map(|body| {
         let counted = (!body.is_end_stream()).then_some(counted);
-        CountedBody {
-            body,
-            counted,
-            patience,
-            silence: None,
-        }
-        .boxed_unsync()
+        CountedBody { body, counted, patience, silence: None }.boxed_unsync()
     }))
 }
 
@@ -167,17 +142,10 @@ fn classify(error: &legacy::Error) -> HttpError {
             _ => causes.push(cause.to_string()),
         }
         // An I/O error's `source` skips the error that it wraps.
-        next = io
-            .and_then(std::io::Error::get_ref)
-            .map(|inner| inner as _)
-            .or_else(|| cause.source());
+        next = io.and_then(std::io::Error::get_ref).map(|inner| inner as _).or_else(|| cause.source());
     }
     causes.dedup();
-    if causes.is_empty() {
-        other(error)
-    } else {
-        other(causes.join(": "))
-    }
+    if causes.is_empty() { other(error) } else { other(causes.join(": ")) }
 }
 
 /// A request counts as in flight until its response's body ends, fails or is dropped.
@@ -192,25 +160,12 @@ impl Body for CountedBody {
     type Data = Bytes;
     type Error = HttpError;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
-        let Self {
-            body,
-            counted,
-            patience,
-            silence,
-        } = self.get_mut();
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
+        let Self { body, counted, patience, silence } = self.get_mut();
         let frame = match Pin::new(&mut *body).poll_frame(context) {
             Poll::Ready(frame) => frame.map(|frame| frame.map_err(HttpError::from)),
             Poll::Pending => {
-                ready!(
-                    silence
-                        .get_or_insert_with(|| Box::pin(tokio::time::sleep(*patience)))
-                        .as_mut()
-                        .poll(context)
-                );
+                ready!(silence.get_or_insert_with(|| Box::pin(tokio::time::sleep(*patience))).as_mut().poll(context));
                 Some(Err(HttpError::ConnectionReadTimeout))
             }
         };

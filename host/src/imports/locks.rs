@@ -13,15 +13,8 @@ use crate::scope::Scope;
 use crate::{NeededLock, Result};
 
 impl wit::locks::Host for Guest {
-    async fn acquire(
-        &mut self,
-        request: LockRequest,
-        timeout_ms: Option<u64>,
-    ) -> Reply<Resource<Lent>> {
-        Ok(self
-            .acquire_all(vec![request], timeout_ms)
-            .await?
-            .map(|mut permits| permits.remove(0)))
+    async fn acquire(&mut self, request: LockRequest, timeout_ms: Option<u64>) -> Reply<Resource<Lent>> {
+        Ok(self.acquire_all(vec![request], timeout_ms).await?.map(|mut permits| permits.remove(0)))
     }
 
     async fn try_acquire(&mut self, request: LockRequest) -> Reply<Option<Resource<Lent>>> {
@@ -39,11 +32,7 @@ impl wit::locks::Host for Guest {
         }
     }
 
-    async fn acquire_all(
-        &mut self,
-        requests: Vec<LockRequest>,
-        timeout_ms: Option<u64>,
-    ) -> Reply<Vec<Resource<Lent>>> {
+    async fn acquire_all(&mut self, requests: Vec<LockRequest>, timeout_ms: Option<u64>) -> Reply<Vec<Resource<Lent>>> {
         let scope = self.scope()?;
         let parent = self.spans.current();
         let acquire = async {
@@ -51,28 +40,16 @@ impl wit::locks::Host for Guest {
             if scope.host().settings.locking_disabled {
                 return Ok(locks.iter().map(|_| pretend()).collect());
             }
-            let (span, asked) = (
-                tracing::info_span!(parent: parent, "lock wait"),
-                Instant::now(),
-            );
-            let permits =
-                async { Ok(penstock_core::acquire_all(locks, timeout(timeout_ms)).await?) };
+            let (span, asked) = (tracing::info_span!(parent: parent, "lock wait"), Instant::now());
+            let permits = async { Ok(penstock_core::acquire_all(locks, timeout(timeout_ms)).await?) };
             let permits = wait(&scope, permits).instrument(span).await;
-            scope
-                .host()
-                .metrics
-                .lock_wait
-                .record(asked.elapsed().as_secs_f64(), &[lock_in_guest()]);
-            Ok(permits?
-                .into_iter()
-                .map(|permit| lend(&scope, permit))
-                .collect::<Vec<_>>())
+            scope.host().metrics.lock_wait.record(asked.elapsed().as_secs_f64(), &[lock_in_guest()]);
+            Ok(permits?.into_iter().map(|permit| lend(&scope, permit)).collect::<Vec<_>>())
         };
         match acquire.await {
-            Ok(permits) => reply(Ok(permits
-                .into_iter()
-                .map(|lent| self.table.push(lent))
-                .collect::<Result<_, _>>()?)),
+            Ok(permits) => {
+                reply(Ok(permits.into_iter().map(|lent| self.table.push(lent)).collect::<Result<_, _>>()?))
+            }
             Err(error) => reply(Err(error)),
         }
     }
@@ -94,26 +71,15 @@ impl wit::locks::HostPermit for Guest {
 
 fn prepare(scope: &Scope, requests: Vec<LockRequest>) -> Result<Vec<Lock>> {
     scope.holdings.check_room(requests.len())?;
-    requests
-        .into_iter()
-        .map(|request| NeededLock::from_guest(request, None)?.handle(&scope.host().client))
-        .collect()
+    requests.into_iter().map(|request| NeededLock::from_guest(request, None)?.handle(&scope.host().client)).collect()
 }
 
 fn lend(scope: &Arc<Scope>, permit: Permit) -> Lent {
     let token = permit.token().get();
-    Lent {
-        holding: Some(Holding::new(scope, Held::Permit(permit, lock_in_guest()))),
-        token,
-        id: String::new(),
-    }
+    Lent { holding: Some(Holding::new(scope, Held::Permit(permit, lock_in_guest()))), token, id: String::new() }
 }
 
 /// A permit for when locking is disabled.
 fn pretend() -> Lent {
-    Lent {
-        holding: None,
-        token: 0,
-        id: String::new(),
-    }
+    Lent { holding: None, token: 0, id: String::new() }
 }

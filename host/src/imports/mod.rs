@@ -99,25 +99,17 @@ impl Guest {
     }
 
     fn scope(&self) -> wasmtime::Result<Arc<Scope>> {
-        self.scope
-            .clone()
-            .ok_or_else(|| wasmtime::Error::msg("it used an import while no call was in progress"))
+        self.scope.clone().ok_or_else(|| wasmtime::Error::msg("it used an import while no call was in progress"))
     }
 
-    async fn release(
-        &mut self,
-        handle: &wasmtime::component::Resource<Lent>,
-    ) -> wasmtime::Result<()> {
+    async fn release(&mut self, handle: &wasmtime::component::Resource<Lent>) -> wasmtime::Result<()> {
         if let Some(holding) = self.table.get_mut(handle)?.holding.take() {
             holding.release().await;
         }
         Ok(())
     }
 
-    async fn discard(
-        &mut self,
-        handle: wasmtime::component::Resource<Lent>,
-    ) -> wasmtime::Result<()> {
+    async fn discard(&mut self, handle: wasmtime::component::Resource<Lent>) -> wasmtime::Result<()> {
         self.release(&handle).await?;
         self.table.delete(handle)?;
         Ok(())
@@ -132,18 +124,13 @@ impl WasiView for Guest {
             let console = console::Console::default();
             let mut wasi = WasiCtx::builder();
             wasi.stdout(console.stdout()).stderr(console.stderr());
-            wasi.allow_tcp(false)
-                .allow_udp(false)
-                .allow_ip_name_lookup(false);
+            wasi.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
             if let Some(scope) = &self.scope {
                 wasi.envs(&scope.host().settings.env);
             }
             (wasi.build(), console)
         });
-        WasiCtxView {
-            ctx,
-            table: &mut self.table,
-        }
+        WasiCtxView { ctx, table: &mut self.table }
     }
 }
 
@@ -152,11 +139,7 @@ impl WasiHttpView for Guest {
         if self.sender.0.is_none() {
             self.sender.0 = self.scope.clone();
         }
-        WasiHttpCtxView {
-            ctx: &mut self.http,
-            table: &mut self.table,
-            hooks: &mut self.sender,
-        }
+        WasiHttpCtxView { ctx: &mut self.http, table: &mut self.table, hooks: &mut self.sender }
     }
 }
 
@@ -174,16 +157,10 @@ fn reply<T>(result: Result<T>) -> Reply<T> {
 }
 
 fn timeout(ms: Option<u64>) -> Duration {
-    ms.map_or(DEFAULT_WAIT, Duration::from_millis)
-        .min(LONGEST_WAIT)
+    ms.map_or(DEFAULT_WAIT, Duration::from_millis).min(LONGEST_WAIT)
 }
 
 /// A guest's wait on a lock or a tracker. Cancellation ends it, so the guest can use its grace period.
 async fn wait<T>(scope: &Scope, work: impl Future<Output = Result<T>>) -> Result<T> {
-    scope
-        .host()
-        .engine
-        .slots
-        .lending(unless(scope.cancelled(), work))
-        .await
+    scope.host().engine.slots.lending(unless(scope.cancelled(), work)).await
 }

@@ -18,15 +18,9 @@ impl wit::trackers::Host for Guest {
         let increment = async {
             let (tracker, name) = prepare(&scope, request)?;
             scope.holdings.check_room(1)?;
-            let guard = scope
-                .increment(&tracker, &name, under, timeout(timeout_ms))
-                .await?;
+            let guard = scope.increment(&tracker, &name, under, timeout(timeout_ms)).await?;
             let id = guard.id();
-            Ok(Lent {
-                holding: Some(Holding::new(&scope, Held::Guard(guard, name))),
-                token: 0,
-                id,
-            })
+            Ok(Lent { holding: Some(Holding::new(&scope, Held::Guard(guard, name))), token: 0, id })
         };
         let guard = wait(&scope, increment).await;
         self.hand_over(guard)
@@ -37,43 +31,24 @@ impl wit::trackers::Host for Guest {
         reply(async { Ok(prepare(&scope, request)?.0.is_blocked().await?) }.await)
     }
 
-    async fn wait_if_blocked(
-        &mut self,
-        request: TrackerRequest,
-        timeout_ms: Option<u64>,
-    ) -> Reply<()> {
+    async fn wait_if_blocked(&mut self, request: TrackerRequest, timeout_ms: Option<u64>) -> Reply<()> {
         let scope = self.scope()?;
-        let idle = async {
-            Ok(prepare(&scope, request)?
-                .0
-                .wait_if_blocked(timeout(timeout_ms))
-                .await?)
-        };
+        let idle = async { Ok(prepare(&scope, request)?.0.wait_if_blocked(timeout(timeout_ms)).await?) };
         reply(wait(&scope, idle).await)
     }
 
-    async fn drain(
-        &mut self,
-        request: TrackerRequest,
-        timeout_ms: Option<u64>,
-    ) -> Reply<Resource<Lent>> {
+    async fn drain(&mut self, request: TrackerRequest, timeout_ms: Option<u64>) -> Reply<Resource<Lent>> {
         let scope = self.scope()?;
         let drain = async {
             let (tracker, name) = prepare(&scope, request)?;
             scope.holdings.check_room(1)?;
             // It would shut everyone else out while it waited for itself.
             if scope.holdings.parent_in(&name).is_some() {
-                return Err(Error::invalid(format!(
-                    "this call holds a guard or the gate of {name}; release it first"
-                )));
+                return Err(Error::invalid(format!("this call holds a guard or the gate of {name}; release it first")));
             }
             let gate = tracker.drain().timeout(timeout(timeout_ms)).await?;
             let (id, token) = (gate.id(), gate.token().get());
-            Ok(Lent {
-                holding: Some(Holding::new(&scope, Held::Gate(gate, name))),
-                token,
-                id,
-            })
+            Ok(Lent { holding: Some(Holding::new(&scope, Held::Gate(gate, name))), token, id })
         };
         let gate = wait(&scope, drain).await;
         self.hand_over(gate)

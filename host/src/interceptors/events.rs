@@ -56,9 +56,7 @@ fn publish_for_run(run: &Run, step: &str, mut data: Value) {
             data["workflow_type"] = workflow_type.into();
         }
         let event_type = format!("dev.penstock.workflow.{step}");
-        run.host()
-            .publisher
-            .send(Event::new(run, id, &event_type, run.workflow_id(), data));
+        run.host().publisher.send(Event::new(run, id, &event_type, run.workflow_id(), data));
     }
 }
 
@@ -80,22 +78,14 @@ impl CallReport {
         if let Some((trace_id, _)) = self.scope.trace_ids.get() {
             data["trace_id"] = trace_id.to_string().into();
         }
-        let (id, event_type) = (
-            format!("{}-{step}", self.id),
-            format!("dev.penstock.activity.{step}"),
-        );
-        run.host()
-            .publisher
-            .send(Event::new(run, id, &event_type, name, data));
+        let (id, event_type) = (format!("{}-{step}", self.id), format!("dev.penstock.activity.{step}"));
+        run.host().publisher.send(Event::new(run, id, &event_type, name, data));
     }
 }
 
 impl Drop for CallReport {
     fn drop(&mut self) {
         let duration_ms = self.started.elapsed().as_millis() as u64;
-        self.publish(
-            "ended",
-            json!({"outcome": self.outcome, "duration_ms": duration_ms}),
-        );
+        self.publish("ended", json!({"outcome": self.outcome, "duration_ms": duration_ms}));
     }
 }

@@ -28,19 +28,12 @@ impl Interceptor for Locks {
             return next.run(call).await;
         }
 
-        let span =
-            tracing::info_span!("lock wait", lock = call.definition().locks[0].name.as_str());
+        let span = tracing::info_span!("lock wait", lock = call.definition().locks[0].name.as_str());
         let asked = Instant::now();
-        let permits = unless(scope.wait_abandoned(), acquire(call))
-            .instrument(span)
-            .await;
+        let permits = unless(scope.wait_abandoned(), acquire(call)).instrument(span).await;
         let waited = asked.elapsed().as_secs_f64();
         for (_, label) in needs {
-            scope
-                .host()
-                .metrics
-                .lock_wait
-                .record(waited, std::slice::from_ref(label));
+            scope.host().metrics.lock_wait.record(waited, std::slice::from_ref(label));
         }
 
         call.tokens.clear();
@@ -49,9 +42,7 @@ impl Interceptor for Locks {
             Holding::new(&scope, Held::Permit(permit, label.clone()))
         };
         let holdings: Vec<_> = permits?.into_iter().zip(needs).map(hold).collect();
-        scope.report(Phase::Granted {
-            token: call.tokens[0],
-        });
+        scope.report(Phase::Granted { token: call.tokens[0] });
 
         let result = next.run(call).await;
         for holding in holdings {
@@ -64,9 +55,7 @@ impl Interceptor for Locks {
 async fn acquire(call: &Call) -> Result<Vec<Permit>> {
     let count = call.definition().locks.len();
     if count > 1 {
-        let locks: Vec<_> = (0..count)
-            .map(|index| lock_at(call, index).map(Cow::into_owned))
-            .collect::<Result<_>>()?;
+        let locks: Vec<_> = (0..count).map(|index| lock_at(call, index).map(Cow::into_owned)).collect::<Result<_>>()?;
         call.scope.report(Phase::Waiting);
         return Ok(penstock_core::acquire_all(locks, call.wait_left()).await?);
     }

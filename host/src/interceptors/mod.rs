@@ -76,11 +76,7 @@ impl<'a> Next<'a> {
     where
         'a: 'c,
     {
-        match self
-            .0
-            .iter()
-            .position(|interceptor| interceptor.applies(call))
-        {
+        match self.0.iter().position(|interceptor| interceptor.applies(call)) {
             Some(index) => self.0[index].call(call, Next(&self.0[index + 1..])),
             None => Box::pin(crate::engine::invoke(call)),
         }
@@ -94,17 +90,9 @@ impl fmt::Debug for Next<'_> {
 }
 
 pub(crate) fn chain(mut added: Vec<(Position, Box<dyn Interceptor>)>) -> Vec<Box<dyn Interceptor>> {
-    let mut at = |position| {
-        added
-            .extract_if(.., |(at, _)| *at == position)
-            .map(|(_, link)| link)
-            .collect::<Vec<_>>()
-    };
-    let mut chain: Vec<Box<dyn Interceptor>> = vec![
-        Box::new(observability::Observability),
-        Box::new(events::Events),
-        Box::new(cleanup::Cleanup),
-    ];
+    let mut at = |position| added.extract_if(.., |(at, _)| *at == position).map(|(_, link)| link).collect::<Vec<_>>();
+    let mut chain: Vec<Box<dyn Interceptor>> =
+        vec![Box::new(observability::Observability), Box::new(events::Events), Box::new(cleanup::Cleanup)];
     chain.extend(at(Position::Call));
     chain.push(Box::new(retry::Retry));
     chain.extend(at(Position::Attempt));
@@ -116,9 +104,7 @@ pub(crate) fn chain(mut added: Vec<(Position, Box<dyn Interceptor>)>) -> Vec<Box
 
 /// The word for how a call ended, from a fixed list.
 fn outcome_of(result: &Result<String>) -> &'static str {
-    result
-        .as_ref()
-        .map_or_else(|error| error.kind().as_str(), |_| "ok")
+    result.as_ref().map_or_else(|error| error.kind().as_str(), |_| "ok")
 }
 
 /// How a call ends when its future is dropped.

@@ -29,12 +29,7 @@ impl Interceptor for Observability {
             attempt = call.attempt,
             "activity started",
         );
-        let mut ending = Ending {
-            scope,
-            span: span.clone(),
-            started: Instant::now(),
-            outcome: ABANDONED,
-        };
+        let mut ending = Ending { scope, span: span.clone(), started: Instant::now(), outcome: ABANDONED };
         let result = match call.check() {
             Ok(()) => next.run(call).instrument(span).await,
             Err(error) => Err(error),
@@ -60,16 +55,14 @@ fn open_span(scope: &Scope) -> Span {
     let parent = scope.trace_parent.as_deref().and_then(parse_traceparent);
     if let Some(parent) = &parent {
         // It fails only when no exporter is installed.
-        let _ =
-            span.set_parent(opentelemetry::Context::new().with_remote_span_context(parent.clone()));
+        let _ = span.set_parent(opentelemetry::Context::new().with_remote_span_context(parent.clone()));
     }
     let exported = span.context().span().span_context().clone();
     let _ = scope.trace_ids.set(if exported.is_valid() {
         (exported.trace_id(), exported.span_id())
     } else {
         // With no exporter, ids still tie a call's log lines together.
-        let trace_id =
-            parent.map_or_else(|| fastrand::u128(1..).into(), |parent| parent.trace_id());
+        let trace_id = parent.map_or_else(|| fastrand::u128(1..).into(), |parent| parent.trace_id());
         (trace_id, fastrand::u64(1..).into())
     });
     span
@@ -77,25 +70,12 @@ fn open_span(scope: &Scope) -> Span {
 
 fn parse_traceparent(header: &str) -> Option<SpanContext> {
     let mut parts = header.trim().split('-');
-    let mut hex = |digits| {
-        parts
-            .next()
-            .filter(|part| part.len() == digits && part.bytes().all(|b| b.is_ascii_hexdigit()))
-    };
+    let mut hex =
+        |digits| parts.next().filter(|part| part.len() == digits && part.bytes().all(|b| b.is_ascii_hexdigit()));
     hex(2).filter(|version| *version != "ff")?;
-    let (trace, span) = (
-        TraceId::from_hex(hex(32)?).ok()?,
-        SpanId::from_hex(hex(16)?).ok()?,
-    );
+    let (trace, span) = (TraceId::from_hex(hex(32)?).ok()?, SpanId::from_hex(hex(16)?).ok()?);
     let flags = TraceFlags::new(u8::from_str_radix(hex(2)?, 16).ok()?) & TraceFlags::SAMPLED;
-    Some(SpanContext::new(
-        trace,
-        span,
-        flags,
-        true,
-        TraceState::default(),
-    ))
-    .filter(SpanContext::is_valid)
+    Some(SpanContext::new(trace, span, flags, true, TraceState::default())).filter(SpanContext::is_valid)
 }
 
 /// Reports on drop, so that an abandoned call counts too.
@@ -108,17 +88,9 @@ struct Ending {
 
 impl Drop for Ending {
     fn drop(&mut self) {
-        let Self {
-            scope,
-            span,
-            started,
-            outcome,
-        } = &*self;
+        let Self { scope, span, started, outcome } = &*self;
         let (seconds, metrics) = (started.elapsed().as_secs_f64(), &scope.host().metrics);
-        let labels = [
-            scope.activity.0.label.clone(),
-            KeyValue::new("outcome", *outcome),
-        ];
+        let labels = [scope.activity.0.label.clone(), KeyValue::new("outcome", *outcome)];
         metrics.calls.add(1, &labels);
         metrics.duration.record(seconds, &labels);
 

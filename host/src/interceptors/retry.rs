@@ -19,11 +19,7 @@ pub struct RetryPolicy {
 impl RetryPolicy {
     /// At most this many attempts, the first included. Zero counts as one.
     pub fn new(attempts: u32) -> Self {
-        Self {
-            attempts: attempts.max(1),
-            first: Duration::from_millis(200),
-            longest: Duration::from_secs(30),
-        }
+        Self { attempts: attempts.max(1), first: Duration::from_millis(200), longest: Duration::from_secs(30) }
     }
 
     /// One attempt.
@@ -35,18 +31,11 @@ impl RetryPolicy {
     /// calls that failed together do not return together.
     #[must_use]
     pub fn backoff(self, first: Duration, longest: Duration) -> Self {
-        Self {
-            first,
-            longest: longest.min(LONGEST_WAIT),
-            ..self
-        }
+        Self { first, longest: longest.min(LONGEST_WAIT), ..self }
     }
 
     fn pause(&self, failures: u32) -> Duration {
-        let full = self
-            .first
-            .saturating_mul(2u32.saturating_pow(failures - 1))
-            .min(self.longest);
+        let full = self.first.saturating_mul(2u32.saturating_pow(failures - 1)).min(self.longest);
         full.mul_f64(0.5 + fastrand::f64() / 2.)
     }
 }
@@ -74,24 +63,14 @@ impl Interceptor for Retry {
             };
             failures += 1;
             let delay = policy.pause(failures);
-            let too_late = call
-                .deadline()
-                .is_some_and(|deadline| Instant::now() + delay >= deadline);
+            let too_late = call.deadline().is_some_and(|deadline| Instant::now() + delay >= deadline);
             if failures >= policy.attempts || too_late {
                 return Err(error);
             }
 
             call.attempt = call.attempt.saturating_add(1);
-            tracing::info!(
-                kind = error.code(),
-                attempt = call.attempt,
-                ?delay,
-                "trying again"
-            );
-            call.scope.report(Phase::Retrying {
-                attempt: call.attempt,
-                delay,
-            });
+            tracing::info!(kind = error.code(), attempt = call.attempt, ?delay, "trying again");
+            call.scope.report(Phase::Retrying { attempt: call.attempt, delay });
             let pause = async {
                 tokio::time::sleep(delay).await;
                 Ok(())

@@ -53,25 +53,13 @@ fn lossy<S: serde::Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::E
 }
 
 /// Blocks until every path is dealt with.
-pub(super) fn sweep(
-    settings: &Settings,
-    kept: &[PathBuf],
-    paths: impl Iterator<Item = PathBuf>,
-) -> CleanupReport {
+pub(super) fn sweep(settings: &Settings, kept: &[PathBuf], paths: impl Iterator<Item = PathBuf>) -> CleanupReport {
     let store = settings.store.as_ref().and_then(|store| store.local_root());
     let rules = Rules {
         grants: &settings.dirs,
         store: store.into_iter().flat_map(spellings).collect(),
-        results: kept
-            .iter()
-            .chain([&settings.output_root])
-            .flat_map(|path| spellings(path))
-            .collect(),
-        granted: settings
-            .dirs
-            .iter()
-            .flat_map(|grant| spellings(&grant.host))
-            .collect(),
+        results: kept.iter().chain([&settings.output_root]).flat_map(|path| spellings(path)).collect(),
+        granted: settings.dirs.iter().flat_map(|grant| spellings(&grant.host)).collect(),
     };
     let clean = |path: PathBuf| {
         let mut outcome = rules.remove(&path);
@@ -81,23 +69,16 @@ pub(super) fn sweep(
                 outcome = rules.remove(&path);
             }
         }
-        let (status, message) =
-            outcome.unwrap_or_else(|error| (CleanupStatus::Failed, Some(error.to_string())));
+        let (status, message) = outcome.unwrap_or_else(|error| (CleanupStatus::Failed, Some(error.to_string())));
         match status {
             CleanupStatus::Refused | CleanupStatus::Failed => {
                 tracing::warn!(?path, ?status, reason = message, "not cleaned up")
             }
             _ => tracing::info!(?path, ?status, "cleaned up"),
         }
-        CleanedPath {
-            path,
-            status,
-            message,
-        }
+        CleanedPath { path, status, message }
     };
-    CleanupReport {
-        paths: paths.map(clean).collect(),
-    }
+    CleanupReport { paths: paths.map(clean).collect() }
 }
 
 /// Each entry that is passed on the way to a path, were it a link, and where the path really is.
@@ -105,11 +86,7 @@ pub(super) fn sweep(
 fn spellings(path: &Path) -> Vec<PathBuf> {
     let through = |ancestor: &Path| {
         let real = ancestor.canonicalize().ok()?;
-        Some(
-            real.components()
-                .chain(path.strip_prefix(ancestor).ok()?.components())
-                .collect(),
-        )
+        Some(real.components().chain(path.strip_prefix(ancestor).ok()?.components()).collect())
     };
     path.ancestors().filter_map(through).collect()
 }
@@ -139,43 +116,24 @@ impl Rules<'_> {
         if let Some(reason) = self.objection(path, &real) {
             return Ok((CleanupStatus::Refused, Some(reason.into())));
         }
-        let (parent, name) = real
-            .parent()
-            .zip(real.file_name())
-            .ok_or(ErrorKind::InvalidInput)?;
-        let is_gone = self.clear(
-            &Dir::open_ambient_dir(parent, cap_std::ambient_authority())?,
-            name.as_ref(),
-            &real,
-        )?;
-        Ok((
-            CleanupStatus::Removed,
-            (!is_gone).then(|| "results and granted folders in it were kept".into()),
-        ))
+        let (parent, name) = real.parent().zip(real.file_name()).ok_or(ErrorKind::InvalidInput)?;
+        let is_gone =
+            self.clear(&Dir::open_ambient_dir(parent, cap_std::ambient_authority())?, name.as_ref(), &real)?;
+        Ok((CleanupStatus::Removed, (!is_gone).then(|| "results and granted folders in it were kept".into())))
     }
 
     fn objection(&self, given: &Path, real: &Path) -> Option<&'static str> {
         // A guest can make links in its folders, so none is followed out of one.
         let leaves = |folder: &PathBuf| {
-            given != folder
-                && given.starts_with(folder)
-                && !folder.canonicalize().is_ok_and(|to| real.starts_with(to))
+            given != folder && given.starts_with(folder) && !folder.canonicalize().is_ok_and(|to| real.starts_with(to))
         };
         if real.parent().is_none() {
             Some("it is the root folder")
-        } else if self
-            .store
-            .iter()
-            .any(|store| store.starts_with(real) || real.starts_with(store))
-        {
+        } else if self.store.iter().any(|store| store.starts_with(real) || real.starts_with(store)) {
             Some("it holds, or is part of, the state store")
         } else if self.results.iter().any(|results| real.starts_with(results)) {
             Some("it holds results")
-        } else if dirs::home_dir()
-            .iter()
-            .flat_map(|home| spellings(home))
-            .any(|home| home.starts_with(real))
-        {
+        } else if dirs::home_dir().iter().flat_map(|home| spellings(home)).any(|home| home.starts_with(real)) {
             Some("it holds the home folder")
         } else if self.grants.iter().any(|grant| leaves(&grant.host)) {
             Some("it leads out of a granted folder")
@@ -190,25 +148,18 @@ impl Rules<'_> {
         if self.results.iter().any(|results| results == path) {
             return Ok(false);
         }
-        let must_stay = self
-            .results
-            .iter()
-            .chain(&self.granted)
-            .any(|spared| spared.starts_with(path));
-        let removal = parent.symlink_metadata(name).and_then(|metadata| {
-            match (metadata.is_dir(), must_stay) {
-                (true, true) => {
-                    let folder = parent.open_dir(name)?;
-                    folder.entries()?.try_for_each(|entry| {
-                        let name = entry?.file_name();
-                        self.clear(&folder, name.as_ref(), &path.join(&name))
-                            .map(drop)
-                    })
-                }
-                (true, false) => parent.remove_dir_all(name),
-                (false, true) => Ok(()),
-                (false, false) => parent.remove_file(name),
+        let must_stay = self.results.iter().chain(&self.granted).any(|spared| spared.starts_with(path));
+        let removal = parent.symlink_metadata(name).and_then(|metadata| match (metadata.is_dir(), must_stay) {
+            (true, true) => {
+                let folder = parent.open_dir(name)?;
+                folder.entries()?.try_for_each(|entry| {
+                    let name = entry?.file_name();
+                    self.clear(&folder, name.as_ref(), &path.join(&name)).map(drop)
+                })
             }
+            (true, false) => parent.remove_dir_all(name),
+            (false, true) => Ok(()),
+            (false, false) => parent.remove_file(name),
         });
         match removal {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
@@ -225,9 +176,6 @@ mod tests {
     #[test]
     fn the_root_folder_is_refused() {
         let root = Path::new("/");
-        assert_eq!(
-            Rules::default().objection(root, root),
-            Some("it is the root folder")
-        );
+        assert_eq!(Rules::default().objection(root, root), Some("it is the root folder"));
     }
 }

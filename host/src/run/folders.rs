@@ -22,32 +22,12 @@ pub(crate) struct Folders {
 }
 
 impl Folders {
-    pub(super) fn new(
-        root: &Path,
-        started_at: SystemTime,
-        workflow_id: &str,
-        run_id: &str,
-    ) -> Self {
-        let seconds = started_at
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs();
-        let date = i64::try_from(seconds)
-            .ok()
-            .and_then(|seconds| DateTime::from_timestamp(seconds, 0));
-        let minute = date
-            .unwrap_or_default()
-            .format("%Y/%m/%d/%H/%M")
-            .to_string();
-        let output = root
-            .join(minute)
-            .join(segment(workflow_id))
-            .join(segment(run_id));
-        Self {
-            output,
-            made_output: AtomicBool::new(false),
-            temp: Mutex::default(),
-        }
+    pub(super) fn new(root: &Path, started_at: SystemTime, workflow_id: &str, run_id: &str) -> Self {
+        let seconds = started_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let date = i64::try_from(seconds).ok().and_then(|seconds| DateTime::from_timestamp(seconds, 0));
+        let minute = date.unwrap_or_default().format("%Y/%m/%d/%H/%M").to_string();
+        let output = root.join(minute).join(segment(workflow_id)).join(segment(run_id));
+        Self { output, made_output: AtomicBool::new(false), temp: Mutex::default() }
     }
 
     pub(super) fn output(&self) -> &Path {
@@ -61,16 +41,11 @@ impl Folders {
     pub(crate) fn make_output(&self) -> Result<PathBuf> {
         // Another run's end may remove an empty parent between two of the steps.
         let create = || std::fs::create_dir_all(&self.output);
-        create()
-            .or_else(|_| create())
-            .or_else(|_| create())
-            .map_err(|error| {
-                let path = self.output.display();
-                let message = format!(
-                    "cannot make the output folder {path}: {error}; set PENSTOCK_OUTPUT_DIR"
-                );
-                Error::new(ErrorKind::Denied, message)
-            })?;
+        create().or_else(|_| create()).or_else(|_| create()).map_err(|error| {
+            let path = self.output.display();
+            let message = format!("cannot make the output folder {path}: {error}; set PENSTOCK_OUTPUT_DIR");
+            Error::new(ErrorKind::Denied, message)
+        })?;
         self.made_output.store(true, Ordering::Release);
         Ok(self.output.clone())
     }
@@ -84,10 +59,7 @@ impl Folders {
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
         let folder = builder.prefix("penstock-run-").tempdir().map_err(|error| {
-            Error::new(
-                ErrorKind::Denied,
-                format!("cannot make a temporary folder: {error}; set TMPDIR"),
-            )
+            Error::new(ErrorKind::Denied, format!("cannot make a temporary folder: {error}; set TMPDIR"))
         })?;
         Ok(temp.insert(folder).path().to_owned())
     }
@@ -98,11 +70,7 @@ impl Folders {
 
     /// Also removes the parents that this leaves empty, up to the root.
     pub(super) fn remove_output_if_empty(&self, root: &Path) {
-        let _ = self
-            .output
-            .ancestors()
-            .take_while(|folder| *folder != root)
-            .try_for_each(std::fs::remove_dir);
+        let _ = self.output.ancestors().take_while(|folder| *folder != root).try_for_each(std::fs::remove_dir);
     }
 }
 

@@ -45,13 +45,7 @@ pub struct RunBuilder {
 
 impl RunBuilder {
     pub(crate) fn new(host: Host) -> Self {
-        Self {
-            host,
-            workflow_id: None,
-            run_id: None,
-            workflow_type: None,
-            started_at: None,
-        }
+        Self { host, workflow_id: None, run_id: None, workflow_type: None, started_at: None }
     }
 
     /// The id under which the workflow's configuration is stored. Default: a new UUID.
@@ -86,20 +80,13 @@ impl RunBuilder {
     pub fn start(self) -> Result<Run> {
         let id = |what, id: Option<String>| match id {
             Some(id) if (1..=MAX_ID).contains(&id.len()) => Ok(id),
-            Some(_) => Err(Error::invalid(format!(
-                "a {what} id must be 1 to {MAX_ID} bytes long"
-            ))),
+            Some(_) => Err(Error::invalid(format!("a {what} id must be 1 to {MAX_ID} bytes long"))),
             None => Ok(uuid::Uuid::now_v7().to_string()),
         };
         let (workflow_id, run_id) = (id("workflow", self.workflow_id)?, id("run", self.run_id)?);
         let started_at = self.started_at.unwrap_or_else(SystemTime::now);
         let run = Run(Arc::new(Inner {
-            folders: folders::Folders::new(
-                &self.host.0.settings.output_root,
-                started_at,
-                &workflow_id,
-                &run_id,
-            ),
+            folders: folders::Folders::new(&self.host.0.settings.output_root, started_at, &workflow_id, &run_id),
             host: self.host,
             workflow_id,
             run_id,
@@ -109,10 +96,7 @@ impl RunBuilder {
             ended: AtomicBool::new(false),
             final_report: Mutex::default(),
         }));
-        run.host()
-            .chain
-            .iter()
-            .for_each(|interceptor| interceptor.run_started(&run));
+        run.host().chain.iter().for_each(|interceptor| interceptor.run_started(&run));
         Ok(run)
     }
 }
@@ -199,13 +183,7 @@ impl Run {
     pub(crate) fn grants(&self) -> Vec<DirGrant> {
         let own = [self.folders().make_output(), self.folders().make_temp()];
         let own = own.iter().flatten().map(|path| DirGrant::same(path));
-        self.host()
-            .settings
-            .dirs
-            .iter()
-            .cloned()
-            .chain(own)
-            .collect()
+        self.host().settings.dirs.iter().cloned().chain(own).collect()
     }
 
     pub(crate) async fn clean_up(&self) -> CleanupReport {
@@ -216,11 +194,7 @@ impl Run {
         let report = self.clean_up().await;
         if self.folders().made_output() {
             let run = self.clone();
-            let _ = blocking(move || {
-                run.folders()
-                    .remove_output_if_empty(&run.host().settings.output_root)
-            })
-            .await;
+            let _ = blocking(move || run.folders().remove_output_if_empty(&run.host().settings.output_root)).await;
         }
         *self.0.final_report.lock() = report;
     }
@@ -235,31 +209,16 @@ impl Run {
         let (host, kept) = (self.0.host.clone(), self.0.kept.lock().clone());
         let sweep = move || {
             let settings = &host.0.settings;
-            let configured = settings
-                .cleanup_paths
-                .iter()
-                .filter(|_| configured_paths)
-                .cloned();
-            cleanup::sweep(
-                settings,
-                &kept,
-                temp.map(tempfile::TempDir::keep)
-                    .into_iter()
-                    .chain(configured),
-            )
+            let configured = settings.cleanup_paths.iter().filter(|_| configured_paths).cloned();
+            cleanup::sweep(settings, &kept, temp.map(tempfile::TempDir::keep).into_iter().chain(configured))
         };
-        let report = blocking(sweep)
-            .await
-            .inspect_err(|error| tracing::warn!(%error, "cleanup failed"));
+        let report = blocking(sweep).await.inspect_err(|error| tracing::warn!(%error, "cleanup failed"));
         report.unwrap_or_default()
     }
 }
 
 impl fmt::Debug for Run {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Run")
-            .field("workflow_id", &self.workflow_id())
-            .field("run_id", &self.run_id())
-            .finish()
+        f.debug_struct("Run").field("workflow_id", &self.workflow_id()).field("run_id", &self.run_id()).finish()
     }
 }

@@ -20,10 +20,7 @@ struct Snapshot {
 impl Snapshot {
     fn new(arguments: &State) -> Self {
         let now = Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true);
-        Self {
-            json: format!(r#"{{"workflow_args":{arguments},"last_updated":"{now}"}}"#),
-            taken: Instant::now(),
-        }
+        Self { json: format!(r#"{{"workflow_args":{arguments},"last_updated":"{now}"}}"#), taken: Instant::now() }
     }
 }
 
@@ -31,10 +28,7 @@ impl RunState {
     pub(crate) async fn get(&self, run: &Run) -> Result<String> {
         let ttl = run.host().settings.run_state_ttl;
         let fresh = |snapshot: &Option<Snapshot>| {
-            snapshot
-                .as_ref()
-                .filter(|snapshot| snapshot.taken.elapsed() < ttl)
-                .map(|snapshot| snapshot.json.clone())
+            snapshot.as_ref().filter(|snapshot| snapshot.taken.elapsed() < ttl).map(|snapshot| snapshot.json.clone())
         };
         if let Some(json) = fresh(&self.0.lock()) {
             return Ok(json);
@@ -42,8 +36,7 @@ impl RunState {
         let arguments = run.workflow_args(run.workflow_id()).await?;
         // What another activity set during the load is newer than what was loaded.
         let mut snapshot = self.0.lock();
-        Ok(fresh(&snapshot)
-            .unwrap_or_else(|| snapshot.insert(Snapshot::new(&arguments)).json.clone()))
+        Ok(fresh(&snapshot).unwrap_or_else(|| snapshot.insert(Snapshot::new(&arguments)).json.clone()))
     }
 
     pub(crate) fn set(&self, arguments: &str) -> Result<()> {

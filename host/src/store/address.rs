@@ -40,9 +40,7 @@ impl FromStr for StateType {
         match text {
             "workflows" => Ok(Self::Workflows),
             "credentials" => Ok(Self::Credentials),
-            _ => Err(StoreError::Invalid(format!(
-                "unknown state type {text:?}: use `workflows` or `credentials`"
-            ))),
+            _ => Err(StoreError::Invalid(format!("unknown state type {text:?}: use `workflows` or `credentials`"))),
         }
     }
 }
@@ -76,9 +74,7 @@ pub(super) fn check_application(name: &str) -> Result<(), StoreError> {
     check("the application name", name, MAX_PART)?;
     if name.contains('/') {
         // `other/credentials` would put this application's workflows among another's secrets.
-        return Err(StoreError::Invalid(format!(
-            "the application name cannot contain `/`, but is {name:?}"
-        )));
+        return Err(StoreError::Invalid(format!("the application name cannot contain `/`, but is {name:?}")));
     }
     Ok(())
 }
@@ -86,27 +82,18 @@ pub(super) fn check_application(name: &str) -> Result<(), StoreError> {
 fn check(what: &str, name: &str, limit: usize) -> Result<(), StoreError> {
     let invalid = |rule: &str| Err(StoreError::Invalid(format!("{what} {rule}")));
     if name.is_empty() || name.len() > limit {
-        return invalid(&format!(
-            "must have 1 to {limit} bytes, but has {}",
-            name.len()
-        ));
+        return invalid(&format!("must have 1 to {limit} bytes, but has {}", name.len()));
     }
     // Backslashes count too, because a bucket may be copied to Windows.
     if name.starts_with(['/', '\\']) || name.split(['/', '\\']).any(|part| part == "..") {
-        return Err(StoreError::PathTraversal {
-            name: name.to_owned(),
-        });
+        return Err(StoreError::PathTraversal { name: name.to_owned() });
     }
     if name.contains(char::is_control) {
-        return invalid(&format!(
-            "cannot contain control characters, but is {name:?}"
-        ));
+        return invalid(&format!("cannot contain control characters, but is {name:?}"));
     }
     for part in name.split('/') {
         if part.len() > MAX_PART {
-            return invalid(&format!(
-                "can have at most {MAX_PART} bytes between slashes"
-            ));
+            return invalid(&format!("can have at most {MAX_PART} bytes between slashes"));
         }
         // Each of these would make two ids share a file.
         if ["", ".", FILE, LOCK_FILE, NEW_FILE].contains(&part) {

@@ -19,9 +19,7 @@ pub enum StoreError {
         name: String,
     },
     /// A stored file is not a JSON object. It is left as it is.
-    #[error(
-        "the state file {file:?} is corrupt: {cause}; it was left as it is, so repair or remove it"
-    )]
+    #[error("the state file {file:?} is corrupt: {cause}; it was left as it is, so repair or remove it")]
     #[non_exhaustive]
     Corrupt {
         /// The file's path or URL.

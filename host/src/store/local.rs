@@ -23,9 +23,8 @@ pub(super) struct Local {
 
 impl Local {
     pub fn new(root: &Path) -> Result<Self, StoreError> {
-        let root = std::path::absolute(root).map_err(|error| {
-            StoreError::Invalid(format!("cannot locate the state store {root:?}: {error}"))
-        })?;
+        let root = std::path::absolute(root)
+            .map_err(|error| StoreError::Invalid(format!("cannot locate the state store {root:?}: {error}")))?;
         Ok(Self { root })
     }
 
@@ -43,9 +42,7 @@ impl Local {
 
     pub async fn merge(&self, address: &Address, object: &State) -> Result<State, StoreError> {
         let entry = self.entry(address);
-        let (folder, lock) = entry
-            .blocking(|entry| entry.prepare().map_err(|error| entry.error(error)))
-            .await?;
+        let (folder, lock) = entry.blocking(|entry| entry.prepare().map_err(|error| entry.error(error))).await?;
         // A blocking wait could not be abandoned at the caller's deadline. The system releases
         // the lock when its process dies.
         loop {
@@ -64,20 +61,14 @@ impl Local {
                 let mut state = entry.read()?;
                 state.merge(&object);
                 let bytes = state.encode(&entry.file)?;
-                entry
-                    .replace(&folder, &bytes)
-                    .map_err(|error| entry.error(error))?;
+                entry.replace(&folder, &bytes).map_err(|error| entry.error(error))?;
                 Ok(state)
             })
             .await
     }
 
     fn entry(&self, address: &Address) -> Arc<Entry> {
-        Arc::new(Entry {
-            base: self.root.join(&address.base),
-            file: self.describe(address),
-            address: address.clone(),
-        })
+        Arc::new(Entry { base: self.root.join(&address.base), file: self.describe(address), address: address.clone() })
     }
 }
 
@@ -94,9 +85,7 @@ impl Entry {
         work: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let entry = Arc::clone(self);
-        tokio::task::spawn_blocking(move || work(&entry))
-            .await
-            .map_err(|error| self.error(io::Error::other(error)))?
+        tokio::task::spawn_blocking(move || work(&entry)).await.map_err(|error| self.error(io::Error::other(error)))?
     }
 
     fn read(&self) -> Result<State, StoreError> {
@@ -115,9 +104,7 @@ impl Entry {
             return Err(io::Error::new(ErrorKind::InvalidInput, "it is not a file"));
         }
         let mut bytes = Vec::new();
-        base.open(&path)?
-            .take(MAX_BYTES as u64 + 1)
-            .read_to_end(&mut bytes)?;
+        base.open(&path)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 
@@ -127,10 +114,7 @@ impl Entry {
         if let Some(application) = self.base.parent() {
             fs::create_dir_all(application)?;
         }
-        fs::DirBuilder::new()
-            .recursive(true)
-            .mode(mode)
-            .create(&self.base)?;
+        fs::DirBuilder::new().recursive(true).mode(mode).create(&self.base)?;
         let base = Dir::open_ambient_dir(&self.base, ambient_authority())?;
         let id = &self.address.id;
         let folder = match base.open_dir(id) {
@@ -170,11 +154,7 @@ impl Entry {
     }
 
     fn mode(&self, usual: u32) -> u32 {
-        if self.address.secret {
-            usual & 0o700
-        } else {
-            usual
-        }
+        if self.address.secret { usual & 0o700 } else { usual }
     }
 
     fn error(&self, error: io::Error) -> StoreError {
@@ -182,9 +162,7 @@ impl Entry {
         match error.kind() {
             // This is how cap-std, not the system, refuses a link that leads out.
             ErrorKind::PermissionDenied if error.raw_os_error().is_none() => {
-                StoreError::PathTraversal {
-                    name: self.address.id.clone(),
-                }
+                StoreError::PathTraversal { name: self.address.id.clone() }
             }
             ErrorKind::PermissionDenied
             | ErrorKind::ReadOnlyFilesystem
@@ -192,14 +170,9 @@ impl Entry {
             | ErrorKind::AlreadyExists
             | ErrorKind::InvalidInput => StoreError::Denied {
                 file,
-                cause: format!(
-                    "{error}; the state store must be a folder that this user can write"
-                ),
+                cause: format!("{error}; the state store must be a folder that this user can write"),
             },
-            _ => StoreError::Unavailable {
-                file,
-                cause: error.to_string(),
-            },
+            _ => StoreError::Unavailable { file, cause: error.to_string() },
         }
     }
 }

@@ -162,10 +162,7 @@ impl Store {
                     Backend::Local(local) => local.describe(address),
                     Backend::S3(s3) => s3.describe(address),
                 },
-                cause: format!(
-                    "it was slow, or busy with other writers, for {} s",
-                    DEADLINE.as_secs()
-                ),
+                cause: format!("it was slow, or busy with other writers, for {} s", DEADLINE.as_secs()),
             })
         })
     }
@@ -201,9 +198,7 @@ impl Backend {
         match url.scheme() {
             "s3" => S3::new(&url).map(Self::S3),
             "file" => {
-                let path = url
-                    .to_file_path()
-                    .map_err(|()| invalid("needs three slashes after `file:`"))?;
+                let path = url.to_file_path().map_err(|()| invalid("needs three slashes after `file:`"))?;
                 Local::new(&path).map(Self::Local)
             }
             scheme => Err(invalid(&format!("has the unknown scheme {scheme:?}"))),
@@ -218,15 +213,10 @@ fn setting(flag: Option<&str>, variable: &str) -> Result<Option<String>, StoreEr
     match env::var(variable) {
         Ok(value) => Ok(Some(value).filter(|value| !value.is_empty())),
         Err(env::VarError::NotPresent) => Ok(None),
-        Err(env::VarError::NotUnicode(_)) => {
-            Err(StoreError::Invalid(format!("{variable} is not UTF-8 text")))
-        }
+        Err(env::VarError::NotUnicode(_)) => Err(StoreError::Invalid(format!("{variable} is not UTF-8 text"))),
     }
 }
 
 fn default_folder() -> PathBuf {
-    dirs::data_local_dir().map_or_else(
-        || PathBuf::from(".penstock/state"),
-        |data| data.join("penstock/state"),
-    )
+    dirs::data_local_dir().map_or_else(|| PathBuf::from(".penstock/state"), |data| data.join("penstock/state"))
 }

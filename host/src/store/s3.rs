@@ -6,8 +6,7 @@ use std::time::Duration;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::path::Path;
 use object_store::{
-    Attribute, Attributes, Error, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig,
-    UpdateVersion,
+    Attribute, Attributes, Error, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig, UpdateVersion,
 };
 use url::Url;
 
@@ -35,11 +34,7 @@ impl S3 {
         let bucket = url
             .host_str()
             .filter(|bucket| url.port().is_none() && is_plain(bucket))
-            .ok_or_else(|| {
-                invalid(
-                    "is written s3://bucket/prefix; a server of your own goes in AWS_ENDPOINT_URL",
-                )
-            })?;
+            .ok_or_else(|| invalid("is written s3://bucket/prefix; a server of your own goes in AWS_ENDPOINT_URL"))?;
         let prefix = Path::from_url_path(url.path())
             .map_err(|_| invalid("has a prefix with an empty part or a control character"))?;
 
@@ -55,11 +50,7 @@ impl S3 {
             })
             .build()
             .map_err(|error| invalid(&format!("has bad AWS_* settings: {error}")))?;
-        Ok(Self {
-            client,
-            bucket: bucket.to_owned(),
-            prefix,
-        })
+        Ok(Self { client, bucket: bucket.to_owned(), prefix })
     }
 
     pub fn describe(&self, address: &Address) -> String {
@@ -98,9 +89,7 @@ impl S3 {
         let found = match self.client.get(&self.path(address)?).await {
             Ok(found) => found,
             // A mistyped bucket is "not found" too, and must not pass for empty state.
-            Err(error @ Error::NotFound { .. })
-                if s3_code(&error).as_deref() != Some("NoSuchBucket") =>
-            {
+            Err(error @ Error::NotFound { .. }) if s3_code(&error).as_deref() != Some("NoSuchBucket") => {
                 return Ok((State::default(), PutMode::Create));
             }
             Err(error) => return Err(self.error(address, &error)),
@@ -109,10 +98,8 @@ impl S3 {
         if found.meta.size > MAX_BYTES as u64 {
             return Err(StoreError::TooLarge { file });
         }
-        let mode = PutMode::Update(UpdateVersion {
-            e_tag: found.meta.e_tag.clone(),
-            version: found.meta.version.clone(),
-        });
+        let mode =
+            PutMode::Update(UpdateVersion { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() });
         let bytes = found.bytes().await;
         let bytes = bytes.map_err(|error| self.error(address, &error))?;
         Ok((State::decode(&bytes, &file)?, mode))
@@ -136,9 +123,7 @@ impl S3 {
         let code = s3_code(error);
         let fix = match (code.as_deref(), error) {
             (Some("NoSuchBucket"), _) => "create the bucket, or correct its name",
-            (Some("PermanentRedirect" | "AuthorizationHeaderMalformed"), _) => {
-                "set AWS_REGION to the bucket's region"
-            }
+            (Some("PermanentRedirect" | "AuthorizationHeaderMalformed"), _) => "set AWS_REGION to the bucket's region",
             (Some("NotImplemented"), _) | (_, Error::NotImplemented { .. }) => {
                 "saving needs conditional writes (If-Match and If-None-Match)"
             }
@@ -149,18 +134,14 @@ impl S3 {
             _ => {
                 let cause = match code {
                     Some(code) => format!("S3 answered {code}"),
-                    None => format!(
-                        "{}; check AWS_ENDPOINT_URL, AWS_REGION and the AWS credentials",
-                        root_cause(error)
-                    ),
+                    None => {
+                        format!("{}; check AWS_ENDPOINT_URL, AWS_REGION and the AWS credentials", root_cause(error))
+                    }
                 };
                 return StoreError::Unavailable { file, cause };
             }
         };
-        let cause = format!(
-            "S3 refused ({}); {fix}",
-            code.as_deref().unwrap_or("no code")
-        );
+        let cause = format!("S3 refused ({}); {fix}", code.as_deref().unwrap_or("no code"));
         StoreError::Denied { file, cause }
     }
 }
@@ -171,14 +152,8 @@ fn configured() -> Result<AmazonS3Builder, StoreError> {
     let setting = |key| builder.get_config_value(&key);
     let invalid = |message: &str| Err(StoreError::Invalid(message.to_owned()));
     let in_headers = [Key::AccessKeyId, Key::Token].map(setting);
-    if in_headers
-        .iter()
-        .flatten()
-        .any(|value| !value.bytes().all(|byte| byte.is_ascii_graphic()))
-    {
-        return invalid(
-            "AWS_ACCESS_KEY_ID or AWS_SESSION_TOKEN holds a space or a line break: remove it",
-        );
+    if in_headers.iter().flatten().any(|value| !value.bytes().all(|byte| byte.is_ascii_graphic())) {
+        return invalid("AWS_ACCESS_KEY_ID or AWS_SESSION_TOKEN holds a space or a line break: remove it");
     }
     if setting(Key::Region).is_some_and(|region| !is_plain(&region)) {
         return invalid("AWS_REGION is not a region's name, such as eu-west-1");
@@ -186,11 +161,9 @@ fn configured() -> Result<AmazonS3Builder, StoreError> {
     let Some(endpoint) = setting(Key::S3Endpoint).or_else(|| setting(Key::Endpoint)) else {
         return Ok(builder);
     };
-    let parsed = Url::parse(&endpoint).ok().filter(|url| {
-        endpoint.parse::<http::Uri>().is_ok()
-            && url.username().is_empty()
-            && url.password().is_none()
-    });
+    let parsed = Url::parse(&endpoint)
+        .ok()
+        .filter(|url| endpoint.parse::<http::Uri>().is_ok() && url.username().is_empty() && url.password().is_none());
     match parsed.as_ref().map(Url::scheme) {
         Some("https") => Ok(builder),
         // Whoever writes http:// has asked for it.
@@ -200,10 +173,7 @@ fn configured() -> Result<AmazonS3Builder, StoreError> {
 }
 
 fn is_plain(name: &str) -> bool {
-    !name.is_empty()
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
 /// The `<Code>` of S3's answer, which `object_store` offers only within its message.

@@ -32,9 +32,7 @@ impl State {
     /// `value_json` is not JSON.
     pub fn set(&mut self, key: &str, value_json: &str) -> Result<(), StoreError> {
         let value = serde_json::from_str(value_json).map_err(|error| {
-            StoreError::Invalid(format!(
-                "the value for {key:?} is not JSON ({error}); text needs double quotes"
-            ))
+            StoreError::Invalid(format!("the value for {key:?} is not JSON ({error}); text needs double quotes"))
         })?;
         self.0.insert(key.to_owned(), compacted(value));
         Ok(())
@@ -75,8 +73,7 @@ impl State {
     }
 
     pub(super) fn encode(&self, file: &str) -> Result<Vec<u8>, StoreError> {
-        let mut bytes = serde_json::to_vec_pretty(self)
-            .map_err(|error| StoreError::Invalid(error.to_string()))?;
+        let mut bytes = serde_json::to_vec_pretty(self).map_err(|error| StoreError::Invalid(error.to_string()))?;
         bytes.push(b'\n');
         if bytes.len() > MAX_BYTES {
             let file = file.to_owned();
@@ -90,12 +87,7 @@ impl State {
             return Err("it is empty".to_owned());
         }
         match serde_json::from_str::<IndexMap<String, &RawValue>>(text) {
-            Ok(fields) => Ok(Self(
-                fields
-                    .into_iter()
-                    .map(|(key, value)| (key, compacted(value)))
-                    .collect(),
-            )),
+            Ok(fields) => Ok(Self(fields.into_iter().map(|(key, value)| (key, compacted(value))).collect())),
             // The parser's own message would quote the value, which may be a secret.
             Err(error) if error.is_data() => Err("it is not a JSON object".to_owned()),
             Err(error) => Err(format!("it is not valid JSON ({error})")),
@@ -112,9 +104,7 @@ impl FromStr for State {
 
     fn from_str(text: &str) -> Result<Self, StoreError> {
         Self::parse(text).map_err(|cause| {
-            StoreError::Invalid(format!(
-                "state must be an object such as {{\"key\": 1}}, but {cause}"
-            ))
+            StoreError::Invalid(format!("state must be an object such as {{\"key\": 1}}, but {cause}"))
         })
     }
 }

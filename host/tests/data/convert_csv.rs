@@ -39,25 +39,15 @@ fn spreadsheet_forms_give_the_same_rows() {
         "\"zip\",\"name\",\"n\",\"ok\"\n\"007\",\"Zoë\",\"1\",\"true\"\n\"\",\"\",\"\",\"\"\n\"010\",\"a \"\"b\"\"\",\"\",\"false\"".to_owned(),
     ];
     for form in forms {
-        assert_eq!(
-            rows_with(json!({}), &form),
-            (ROWS.to_owned(), vec![]),
-            "{form:?}"
-        );
+        assert_eq!(rows_with(json!({}), &form), (ROWS.to_owned(), vec![]), "{form:?}");
     }
 }
 
 #[test]
 fn utf16_gives_the_same_rows_with_or_without_a_mark() {
-    for text in [
-        PLAIN.to_owned(),
-        format!("\u{feff}{}", PLAIN.replace(',', "\t")),
-    ] {
+    for text in [PLAIN.to_owned(), format!("\u{feff}{}", PLAIN.replace(',', "\t"))] {
         for order in [u16::to_le_bytes, u16::to_be_bytes] {
-            assert_eq!(
-                rows(text.encode_utf16().flat_map(order).collect::<Vec<_>>()),
-                ROWS
-            );
+            assert_eq!(rows(text.encode_utf16().flat_map(order).collect::<Vec<_>>()), ROWS);
         }
     }
 }
@@ -65,16 +55,8 @@ fn utf16_gives_the_same_rows_with_or_without_a_mark() {
 #[test]
 fn a_code_page_is_never_guessed() {
     let latin: Vec<u8> = PLAIN.chars().map(|c| u8::try_from(c).unwrap()).collect();
-    assert_refused(
-        "csv",
-        "jsonl",
-        &latin,
-        &["line 2 is not UTF-8", "\"encoding\""],
-    );
-    assert_eq!(
-        rows_with(json!({"encoding": "windows-1252"}), latin).0,
-        ROWS
-    );
+    assert_refused("csv", "jsonl", &latin, &["line 2 is not UTF-8", "\"encoding\""]);
+    assert_eq!(rows_with(json!({"encoding": "windows-1252"}), latin).0, ROWS);
 }
 
 #[test]
@@ -92,16 +74,10 @@ fn a_title_above_the_header_is_named_and_can_be_skipped() {
 fn decimal_commas_stay_text_with_a_warning_until_they_are_declared() {
     let csv = "id;price\n1;1,5\n2;3\n";
     let (text, warnings) = rows_with(json!({}), csv);
-    assert_eq!(
-        text,
-        "{\"id\":1,\"price\":\"1,5\"}\n{\"id\":2,\"price\":\"3\"}\n"
-    );
+    assert_eq!(text, "{\"id\":1,\"price\":\"1,5\"}\n{\"id\":2,\"price\":\"3\"}\n");
     assert!(warnings[0].contains("decimal_comma"), "{warnings:?}");
     let (numbers, warnings) = rows_with(json!({"decimal_comma": true}), csv);
-    assert_eq!(
-        numbers,
-        "{\"id\":1,\"price\":1.5}\n{\"id\":2,\"price\":3}\n"
-    );
+    assert_eq!(numbers, "{\"id\":1,\"price\":1.5}\n{\"id\":2,\"price\":3}\n");
     assert!(warnings.is_empty());
     let (grouped, _) = rows_with(json!({"decimal_comma": true}), "n;m\n1.234;1\n");
     assert_eq!(grouped, "{\"n\":\"1.234\",\"m\":1}\n");
@@ -118,10 +94,7 @@ fn grouped_digits_stay_text_with_a_warning() {
 
 #[test]
 fn spaces_and_zero_bytes_in_values_are_kept() {
-    assert_eq!(
-        rows("a,b\nx\0, y \n"),
-        "{\"a\":\"x\\u0000\",\"b\":\" y \"}\n"
-    );
+    assert_eq!(rows("a,b\nx\0, y \n"), "{\"a\":\"x\\u0000\",\"b\":\" y \"}\n");
 }
 
 #[test]
@@ -134,25 +107,10 @@ fn an_ambiguous_delimiter_must_be_given() {
 
 #[test]
 fn damage_is_reported_with_its_line() {
-    assert_refused(
-        "csv",
-        "json",
-        "a,b\r\n\"x\r\ny\",2\r\n\r\n1,2,3\r\n",
-        &["line 5 has 3"],
-    );
+    assert_refused("csv", "json", "a,b\r\n\"x\r\ny\",2\r\n\r\n1,2,3\r\n", &["line 5 has 3"]);
     assert_refused("csv", "json", "a,b\n1,2\n3", &["line 3 has 1"]);
-    assert_refused(
-        "csv",
-        "json",
-        "a,b\n1,\"open\n2,x\n",
-        &["line 2", "never closed"],
-    );
-    assert_refused(
-        "csv",
-        "json",
-        "a,b\n1,\"open\n2,\"x\"\n",
-        &["line 2", "closing quote"],
-    );
+    assert_refused("csv", "json", "a,b\n1,\"open\n2,x\n", &["line 2", "never closed"]);
+    assert_refused("csv", "json", "a,b\n1,\"open\n2,\"x\"\n", &["line 2", "closing quote"]);
     assert_refused("csv", "json", "a,b,a\n1,2,3\n", &["\"a\" twice"]);
     assert_refused("csv", "json", b"PK\x03\x04", &["workbook"]);
 }

@@ -24,10 +24,7 @@ fn reports_each_file_and_its_rows() {
     });
     let report = workspace.request(request).unwrap();
     assert_eq!(report.message(), "converted 2 files, 3 rows");
-    assert_eq!(
-        report.converted_files,
-        ["/data/new/out/a.b.jsonl", "/data/new/out/c.jsonl"]
-    );
+    assert_eq!(report.converted_files, ["/data/new/out/a.b.jsonl", "/data/new/out/c.jsonl"]);
     assert_eq!(workspace.read("new/out/a.b.jsonl"), JSONL);
 }
 
@@ -36,17 +33,9 @@ fn paths_outside_the_granted_folders_are_refused() {
     let workspace = Workspace::with("t.csv", CSV);
     workspace.write("../data2/t.csv", CSV);
     let on_the_host = workspace.path("t.csv").display().to_string();
-    for input in [
-        "/data/../data2/t.csv",
-        "/data2/t.csv",
-        "../data/t.csv",
-        &on_the_host,
-    ] {
+    for input in ["/data/../data2/t.csv", "/data2/t.csv", "../data/t.csv", &on_the_host] {
         let request = json!({"input_files": [input], "output_file_type": "json"});
-        assert_fails(
-            workspace.request(request),
-            &["outside the granted folders", "--dir"],
-        );
+        assert_fails(workspace.request(request), &["outside the granted folders", "--dir"]);
     }
     let converted = workspace.convert("t.csv", "json", json!({"output_folder": "/data/.."}));
     assert_fails(converted, &["outside the granted folders"]);
@@ -67,14 +56,9 @@ fn links_lead_neither_reads_nor_writes_outside() {
         let converted = workspace.convert("t.csv", "json", json!({"output_folder": folder}));
         assert_fails(converted, &["outside"]);
     }
-    workspace
-        .convert("t.csv", "jsonl", json!({"overwrite": true}))
-        .unwrap();
+    workspace.convert("t.csv", "jsonl", json!({"overwrite": true})).unwrap();
     assert_eq!(workspace.read("../private/secret.csv"), CSV);
-    assert_eq!(
-        fs::read_dir(workspace.path("../private")).unwrap().count(),
-        1
-    );
+    assert_eq!(fs::read_dir(workspace.path("../private")).unwrap().count(), 1);
 }
 
 #[test]
@@ -83,14 +67,9 @@ fn a_read_only_folder_is_read_but_not_written() {
     let source = Folder::new(workspace.path("source"), "/data/source", false);
     workspace.folders.push(source);
     for input in ["source/t.csv", "x/../source/t.csv"] {
-        assert_fails(
-            workspace.convert(input, "jsonl", json!({})),
-            &["read-only", "output_folder"],
-        );
+        assert_fails(workspace.convert(input, "jsonl", json!({})), &["read-only", "output_folder"]);
     }
-    workspace
-        .convert("source/t.csv", "jsonl", json!({"output_folder": "/data"}))
-        .unwrap();
+    workspace.convert("source/t.csv", "jsonl", json!({"output_folder": "/data"})).unwrap();
     assert_eq!(workspace.read("t.jsonl"), JSONL);
 }
 
@@ -101,26 +80,16 @@ fn a_repeat_succeeds_but_other_content_is_replaced_only_on_request() {
         workspace.convert("t.csv", "jsonl", json!({})).unwrap();
     }
     workspace.write("t.csv", "a\n2\n");
-    assert_fails(
-        workspace.convert("t.csv", "jsonl", json!({})),
-        &["t.jsonl", "overwrite"],
-    );
-    assert_eq!(
-        (workspace.read("t.jsonl").as_str(), workspace.file_count()),
-        (JSONL, 2)
-    );
-    workspace
-        .convert("t.csv", "jsonl", json!({"overwrite": true}))
-        .unwrap();
+    assert_fails(workspace.convert("t.csv", "jsonl", json!({})), &["t.jsonl", "overwrite"]);
+    assert_eq!((workspace.read("t.jsonl").as_str(), workspace.file_count()), (JSONL, 2));
+    workspace.convert("t.csv", "jsonl", json!({"overwrite": true})).unwrap();
     assert_eq!(workspace.read("t.jsonl"), "{\"a\":2}\n");
 }
 
 #[test]
 fn an_input_is_never_its_own_output() {
     let workspace = Workspace::with("t.csv", "a;b\r\n");
-    let report = workspace
-        .convert("t.csv", "csv", json!({"overwrite": true}))
-        .unwrap();
+    let report = workspace.convert("t.csv", "csv", json!({"overwrite": true})).unwrap();
     assert!(report.warnings[0].contains("csv already"));
     assert_eq!(workspace.read("t.csv"), "a;b\r\n");
 }

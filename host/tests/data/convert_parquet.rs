@@ -29,30 +29,11 @@ fn written(workspace: &Workspace) -> Reader<File> {
 
 #[test]
 fn columns_get_the_narrowest_type_that_is_exact() {
-    let row = format!(
-        "1,1.5,true,007,18446744073709551615,19.90,{}",
-        "9".repeat(39)
-    );
+    let row = format!("1,1.5,true,007,18446744073709551615,19.90,{}", "9".repeat(39));
     let reader = written(&Workspace::with("t.csv", format!("a,b,c,d,e,f,g\n{row}\n")));
-    let types: Vec<_> = reader
-        .schema()
-        .fields()
-        .iter()
-        .map(|field| field.data_type().clone())
-        .collect();
+    let types: Vec<_> = reader.schema().fields().iter().map(|field| field.data_type().clone()).collect();
     use DataType::{Boolean, Decimal128, Float64, Int64, Utf8};
-    assert_eq!(
-        types,
-        [
-            Int64,
-            Float64,
-            Boolean,
-            Utf8,
-            Decimal128(38, 0),
-            Decimal128(38, 2),
-            Utf8
-        ]
-    );
+    assert_eq!(types, [Int64, Float64, Boolean, Utf8, Decimal128(38, 0), Decimal128(38, 2), Utf8]);
 }
 
 #[test]
@@ -60,10 +41,7 @@ fn a_large_file_is_written_in_several_row_groups() {
     let row = format!("{}\n", "x".repeat(1 << 20));
     let reader = written(&Workspace::with("t.csv", format!("a\n{}", row.repeat(33))));
     let groups = reader.metadata().row_groups().iter();
-    assert_eq!(
-        groups.map(|group| group.num_rows()).collect::<Vec<_>>(),
-        [32, 1]
-    );
+    assert_eq!(groups.map(|group| group.num_rows()).collect::<Vec<_>>(), [32, 1]);
 }
 
 #[test]
@@ -76,14 +54,8 @@ fn other_programs_types_keep_their_values() {
         ("day", Arc::new(Date32Array::from(vec![Some(1), None]))),
         ("float", Arc::new(Float32Array::from(vec![0.1, f32::NAN]))),
         ("u64", Arc::new(UInt64Array::from(vec![u64::MAX, 0]))),
-        (
-            "list",
-            Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists)),
-        ),
-        (
-            "label",
-            Arc::new(DictionaryArray::<Int32Type>::from_iter([Some("x"), None])),
-        ),
+        ("list", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists))),
+        ("label", Arc::new(DictionaryArray::<Int32Type>::from_iter([Some("x"), None]))),
         ("bytes", Arc::new(BinaryArray::from_vec(vec![b"\xff", b""]))),
     ]);
     assert_eq!(
@@ -96,10 +68,7 @@ fn other_programs_types_keep_their_values() {
 
 #[test]
 fn a_time_beyond_the_calendar_is_an_error_and_not_a_value() {
-    let file = parquet(vec![(
-        "at",
-        Arc::new(TimestampMillisecondArray::from(vec![i64::MAX])),
-    )]);
+    let file = parquet(vec![("at", Arc::new(TimestampMillisecondArray::from(vec![i64::MAX])))]);
     assert_refused("parquet", "csv", file, &["column \"at\""]);
 }
 
@@ -108,19 +77,12 @@ fn a_damaged_file_is_an_error_and_never_a_panic() {
     let workspace = Workspace::with("t.csv", "a,b\n1,x\n2,y\n");
     written(&workspace);
     let good = fs::read(workspace.path("t.parquet")).unwrap();
-    assert_refused(
-        "parquet",
-        "csv",
-        &good[..good.len() - 9],
-        &["cannot be read as Parquet"],
-    );
+    assert_refused("parquet", "csv", &good[..good.len() - 9], &["cannot be read as Parquet"]);
     let damaged = (0..good.len()).filter(|&at| {
         let mut bad = good.clone();
         bad[at] ^= 0x55;
         workspace.write("t.parquet", bad);
-        workspace
-            .convert("t.parquet", "jsonl", json!({"overwrite": true}))
-            .is_err()
+        workspace.convert("t.parquet", "jsonl", json!({"overwrite": true})).is_err()
     });
     assert!(damaged.count() > 0);
 }

@@ -15,24 +15,14 @@ fn leading_zeros_large_integers_and_nulls_survive_every_pair_of_formats() {
     let formats = ["csv", "json", "jsonl", "parquet"];
     for first in formats {
         for second in formats {
-            assert_eq!(
-                through(&["jsonl", first, second, "jsonl"], TRICKY),
-                TRICKY,
-                "{first} {second}"
-            );
+            assert_eq!(through(&["jsonl", first, second, "jsonl"], TRICKY), TRICKY, "{first} {second}");
         }
     }
 }
 
 #[test]
 fn csv_that_only_resembles_numbers_stays_text() {
-    for (one, other) in [
-        ("1.1", "1.10"),
-        ("12E3", "4"),
-        ("-0", "1"),
-        (" 1", "2"),
-        ("NaN", "1.5"),
-    ] {
+    for (one, other) in [("1.1", "1.10"), ("12E3", "4"), ("-0", "1"), (" 1", "2"), ("NaN", "1.5")] {
         assert_eq!(
             through(&["csv", "parquet", "jsonl"], format!("v\n{one}\n{other}\n")),
             format!("{{\"v\":\"{one}\"}}\n{{\"v\":\"{other}\"}}\n")
@@ -43,10 +33,7 @@ fn csv_that_only_resembles_numbers_stays_text() {
 #[test]
 fn a_type_that_changes_late_in_the_file_loses_nothing() {
     let early = "9007199254740993,1,1\n".repeat(20_000);
-    let rows = through(
-        &["csv", "parquet", "jsonl"],
-        format!("a,b,c\n{early}0.5,007,2.5\n"),
-    );
+    let rows = through(&["csv", "parquet", "jsonl"], format!("a,b,c\n{early}0.5,007,2.5\n"));
     let rows: Vec<_> = rows.lines().collect();
     assert_eq!(rows.len(), 20_001);
     assert_eq!(rows[0], r#"{"a":9007199254740993.0,"b":"1","c":1.0}"#);
@@ -64,10 +51,7 @@ fn a_key_that_first_appears_late_gets_a_column() {
 fn mixed_json_values_become_text_in_parquet_with_a_warning() {
     let workspace = Workspace::with("t.json", r#"[{"a": 1}, {"a": "x"}]"#);
     let report = workspace.convert("t.json", "parquet", json!({})).unwrap();
-    assert!(
-        report.message().contains("column \"a\" is stored as text"),
-        "{report:?}"
-    );
+    assert!(report.message().contains("column \"a\" is stored as text"), "{report:?}");
     workspace.convert("t.parquet", "jsonl", json!({})).unwrap();
     assert_eq!(workspace.read("t.jsonl"), "{\"a\":\"1\"}\n{\"a\":\"x\"}\n");
 }
@@ -80,20 +64,11 @@ fn nested_values_come_back_from_parquet_nested() {
 
 #[test]
 fn a_json_file_may_be_an_array_one_object_or_lines() {
-    for json in [
-        "\u{feff} [ {\r\n\"a\" : \" \\\\\" } ]\n",
-        "{\n \"a\": \" \\\\\"\n}",
-    ] {
+    for json in ["\u{feff} [ {\r\n\"a\" : \" \\\\\" } ]\n", "{\n \"a\": \" \\\\\"\n}"] {
         assert_eq!(through(&["json", "jsonl"], json), "{\"a\":\" \\\\\"}\n");
     }
-    assert_eq!(
-        through(&["json", "csv"], "{\"a\":1}\n{\"a\":1e5}\n"),
-        "a\n1\n1e+5\n"
-    );
-    assert_eq!(
-        through(&["jsonl", "json"], "1\r\n\r\n[2]"),
-        "[\n1,\n[2]\n]\n"
-    );
+    assert_eq!(through(&["json", "csv"], "{\"a\":1}\n{\"a\":1e5}\n"), "a\n1\n1e+5\n");
+    assert_eq!(through(&["jsonl", "json"], "1\r\n\r\n[2]"), "[\n1,\n[2]\n]\n");
 }
 
 #[test]
@@ -107,32 +82,12 @@ fn rows_of_nulls_are_kept_or_warned_about_in_csv() {
 
 #[test]
 fn bad_json_is_reported_with_its_place() {
-    assert_refused(
-        "jsonl",
-        "csv",
-        "{\"a\":1}\n\n{\"a\":\n",
-        &["line 3 is not valid JSON"],
-    );
-    assert_refused(
-        "json",
-        "jsonl",
-        "[{\"a\":1},\n{\"a\":2}",
-        &["not valid JSON", "line 2"],
-    );
+    assert_refused("jsonl", "csv", "{\"a\":1}\n\n{\"a\":\n", &["line 3 is not valid JSON"]);
+    assert_refused("json", "jsonl", "[{\"a\":1},\n{\"a\":2}", &["not valid JSON", "line 2"]);
     assert_refused("json", "jsonl", "[1] [2]", &["trailing"]);
     assert_refused("json", "csv", "[{\"a\":1}, 2]", &["row 2", "not an object"]);
-    assert_refused(
-        "jsonl",
-        "csv",
-        "{\"a\":1,\"a\":2}",
-        &["line 1", "\"a\" appears twice"],
-    );
-    assert_refused(
-        "jsonl",
-        "csv",
-        r#"{"a":"\ud800"}"#,
-        &["line 1", "surrogate"],
-    );
+    assert_refused("jsonl", "csv", "{\"a\":1,\"a\":2}", &["line 1", "\"a\" appears twice"]);
+    assert_refused("jsonl", "csv", r#"{"a":"\ud800"}"#, &["line 1", "surrogate"]);
 }
 
 #[test]

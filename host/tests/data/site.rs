@@ -84,25 +84,12 @@ fn request(method: Method, url: &str, body: &[u8]) -> Vec<u8> {
     #[expect(deprecated, reason = "ring is the one provider in the build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let send = || {
-        let client = Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .timeout(SLOW)
-            .build()?;
+        let client = Client::builder().no_proxy().tls_certs_only([]).timeout(SLOW).build()?;
         // moto wants to see this header, and does not check it.
-        let request = client
-            .request(method, url)
-            .header("authorization", "testing");
-        request
-            .body(body.to_vec())
-            .send()?
-            .error_for_status()?
-            .bytes()
+        let request = client.request(method, url).header("authorization", "testing");
+        request.body(body.to_vec()).send()?.error_for_status()?.bytes()
     };
-    thread::scope(|scope| scope.spawn(send).join())
-        .unwrap()
-        .unwrap()
-        .into()
+    thread::scope(|scope| scope.spawn(send).join()).unwrap().unwrap().into()
 }
 
 /// The number of this process, if it is one that [`Site::start_worker`] started.
@@ -116,9 +103,7 @@ pub fn finish(mut worker: Process) {
 }
 
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.unwrap().block_on(future)
 }
 
@@ -162,8 +147,6 @@ impl Site {
         let bucket = self.location.strip_prefix("s3://")?;
         let endpoint = env::var("AWS_ENDPOINT_URL").unwrap();
         let folder = folder.replace('%', "%25").replace('#', "%23");
-        Some(format!(
-            "{endpoint}/{bucket}/persistent-artifacts/apps/app/{folder}/config.json"
-        ))
+        Some(format!("{endpoint}/{bucket}/persistent-artifacts/apps/app/{folder}/config.json"))
     }
 }

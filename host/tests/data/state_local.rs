@@ -65,10 +65,7 @@ fn credentials_are_owner_only_and_other_files_keep_their_mode() {
         let chmod = |path, mode| fs::set_permissions(site.path(path), Permissions::from_mode(mode));
         let save = |kind| block_on(site.store().save_state("k", "1", "db", kind)).unwrap();
         save(Credentials);
-        assert_eq!(
-            (mode("credentials"), mode("credentials/db")),
-            (0o700, 0o700)
-        );
+        assert_eq!((mode("credentials"), mode("credentials/db")), (0o700, 0o700));
         assert_eq!(mode("credentials/db/config.json"), 0o600);
 
         chmod("credentials/db/config.json", 0o644).unwrap();
@@ -91,10 +88,7 @@ fn a_link_cannot_lead_from_workflows_to_credentials() {
         let target = site.path("credentials/db/config.json");
         symlink(target, site.path("workflows/file/config.json")).unwrap();
         for id in ["folder", "file"] {
-            assert_fails(
-                block_on(site.store().get_state(id, Workflows)),
-                &["path traversal"],
-            );
+            assert_fails(block_on(site.store().get_state(id, Workflows)), &["path traversal"]);
             let saved = block_on(site.store().save_state("k", "1", id, Workflows));
             assert_fails(saved, &["path traversal"]);
         }
@@ -107,10 +101,7 @@ fn a_merge_past_the_size_limit_keeps_the_old_object() {
     on_disk(|site| {
         site.write("workflows/w", b"{}");
         let huge = format!("\"{}\"", "x".repeat(16 << 20));
-        assert_fails(
-            block_on(site.store().save_state("k", &huge, "w", Workflows)),
-            &["16 MiB"],
-        );
+        assert_fails(block_on(site.store().save_state("k", &huge, "w", Workflows)), &["16 MiB"]);
         assert_eq!(site.read("workflows/w"), b"{}");
     });
 }
@@ -119,10 +110,7 @@ fn a_merge_past_the_size_limit_keeps_the_old_object() {
 fn a_store_that_is_a_file_is_an_error_and_not_empty_state() {
     on_disk(|site| {
         fs::write(&site.location, "").unwrap();
-        assert_fails(
-            block_on(site.store().get_state("w", Workflows)),
-            &["must be a folder"],
-        );
+        assert_fails(block_on(site.store().get_state("w", Workflows)), &["must be a folder"]);
     });
 }
 
@@ -130,32 +118,18 @@ fn a_store_that_is_a_file_is_an_error_and_not_empty_state() {
 fn locations_and_application_names_are_checked() {
     let store = Store::open("file:///srv/my%20state", "app").unwrap();
     assert_eq!(store.local_root(), Some(Path::new("/srv/my state")));
-    assert_fails(
-        Store::open("gs://bucket", "app"),
-        &["unknown scheme", "s3://"],
-    );
+    assert_fails(Store::open("gs://bucket", "app"), &["unknown scheme", "s3://"]);
     assert_fails(Store::open("file://state", "app"), &["three slashes"]);
     assert_fails(Store::open("state", "../other"), &["path traversal"]);
-    assert_fails(
-        Store::open("state", "other/credentials"),
-        &["cannot contain `/`"],
-    );
+    assert_fails(Store::open("state", "other/credentials"), &["cannot contain `/`"]);
 }
 
 #[test]
 fn state_shows_no_value_in_debug_output_and_no_control_character_in_json() {
     let mut state = State::default();
-    state
-        .set("password", &format!("\"{SECRET}\u{9b}\""))
-        .unwrap();
+    state.set("password", &format!("\"{SECRET}\u{9b}\"")).unwrap();
     assert_eq!(format!("{state:?}"), r#"{"password"}"#);
-    assert_eq!(
-        state.to_string(),
-        format!(r#"{{"password":"{SECRET}\u009b"}}"#)
-    );
-    assert_fails(
-        state.set("k", "plain words"),
-        &["not JSON", "double quotes"],
-    );
+    assert_eq!(state.to_string(), format!(r#"{{"password":"{SECRET}\u009b"}}"#));
+    assert_fails(state.set("k", "plain words"), &["not JSON", "double quotes"]);
     assert_fails("[1]".parse::<State>(), &["must be an object"]);
 }

@@ -16,43 +16,21 @@ pub async fn get(store: &Store, id: &str) -> String {
 pub async fn saves_merge_at_the_top_level(site: &Site) {
     let store = site.store();
     assert_eq!(get(&store, "merge").await, "{}");
-    store
-        .save_state("a", r#"{"x": 1}"#, "merge", Workflows)
-        .await
-        .unwrap();
-    store
-        .save_state("b", "true", "merge", Workflows)
-        .await
-        .unwrap();
+    store.save_state("a", r#"{"x": 1}"#, "merge", Workflows).await.unwrap();
+    store.save_state("b", "true", "merge", Workflows).await.unwrap();
     let object = r#"{"a": {"y": 2}, "c": null}"#.parse().unwrap();
-    let merged = store
-        .save_state_object("merge", &object, Workflows)
-        .await
-        .unwrap();
+    let merged = store.save_state_object("merge", &object, Workflows).await.unwrap();
     assert_eq!(merged.to_string(), r#"{"a":{"y":2},"b":true,"c":null}"#);
     assert_eq!(get(&site.store(), "merge").await, merged.to_string());
 
-    assert!(
-        store
-            .get_state("merge", Credentials)
-            .await
-            .unwrap()
-            .is_empty()
-    );
-    assert_eq!(
-        get(&Store::open(&site.location, "other").unwrap(), "merge").await,
-        "{}"
-    );
+    assert!(store.get_state("merge", Credentials).await.unwrap().is_empty());
+    assert_eq!(get(&Store::open(&site.location, "other").unwrap(), "merge").await, "{}");
 }
 
 pub async fn files_are_plain_json_at_the_documented_path(site: &Site) {
     for id in ["plain", "daily/2026-01-01", "café #1 100%25 {a}", "..dots"] {
-        site.store()
-            .save_state("id", &json!(id).to_string(), id, Credentials)
-            .await
-            .unwrap();
-        let stored: Value =
-            serde_json::from_slice(&site.read(&format!("credentials/{id}"))).unwrap();
+        site.store().save_state("id", &json!(id).to_string(), id, Credentials).await.unwrap();
+        let stored: Value = serde_json::from_slice(&site.read(&format!("credentials/{id}"))).unwrap();
         assert_eq!(stored, json!({"id": id}));
     }
 }
@@ -62,10 +40,7 @@ pub async fn other_tools_files_open_and_keep_their_values(site: &Site) {
     let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [&text.as_bytes()[3..], text.as_bytes(), &utf16] {
         site.write("workflows/theirs", bytes);
-        site.store()
-            .save_state("ours", "1", "theirs", Workflows)
-            .await
-            .unwrap();
+        site.store().save_state("ours", "1", "theirs", Workflows).await.unwrap();
         assert_eq!(
             get(&site.store(), "theirs").await,
             r#"{"big":[123456789012345678901234567890,1.10],"é":"a \" b","ours":1}"#
@@ -77,24 +52,10 @@ pub async fn ids_cannot_leave_their_folder(site: &Site) {
     let store = site.store();
     for id in ["..", "../credentials/x", "a/../../b", "/x", "..\\x"] {
         let read = store.get_state(id, Workflows).await;
-        assert!(
-            matches!(read, Err(StoreError::PathTraversal { .. })),
-            "{id}"
-        );
-        assert_fails(
-            store.save_state("k", "1", id, Workflows).await,
-            &["path traversal"],
-        );
+        assert!(matches!(read, Err(StoreError::PathTraversal { .. })), "{id}");
+        assert_fails(store.save_state("k", "1", id, Workflows).await, &["path traversal"]);
     }
-    for id in [
-        "",
-        ".",
-        "a//b",
-        "a/",
-        "a\0",
-        "a/config.json",
-        &"x".repeat(256),
-    ] {
+    for id in ["", ".", "a//b", "a/", "a\0", "a/config.json", &"x".repeat(256)] {
         let saved = store.save_state("k", "1", id, Workflows).await;
         assert!(matches!(saved, Err(StoreError::Invalid(_))), "{id:?}");
     }
@@ -102,32 +63,14 @@ pub async fn ids_cannot_leave_their_folder(site: &Site) {
 
 pub async fn a_corrupt_file_is_named_and_never_overwritten(site: &Site) {
     let store = site.store();
-    let (cut_off, string) = (
-        format!("{{\"password\": \"{SECRET}"),
-        format!("\"{SECRET}\""),
-    );
-    for bytes in [
-        cut_off.as_bytes(),
-        string.as_bytes(),
-        b"[]",
-        b"",
-        b"{\"a\":\"\xe9\"}",
-    ] {
+    let (cut_off, string) = (format!("{{\"password\": \"{SECRET}"), format!("\"{SECRET}\""));
+    for bytes in [cut_off.as_bytes(), string.as_bytes(), b"[]", b"", b"{\"a\":\"\xe9\"}"] {
         site.write("workflows/bad", bytes);
         let read = store.get_state("bad", Workflows).await.unwrap_err();
-        let saved = store
-            .save_state("k", "1", "bad", Workflows)
-            .await
-            .unwrap_err();
+        let saved = store.save_state("k", "1", "bad", Workflows).await.unwrap_err();
         for error in [read, saved] {
-            assert!(
-                !error.is_transient() && !error.to_string().contains(SECRET),
-                "{error}"
-            );
-            assert_fails(
-                Err::<(), _>(error),
-                &["corrupt", "app/workflows/bad/config.json"],
-            );
+            assert!(!error.is_transient() && !error.to_string().contains(SECRET), "{error}");
+            assert_fails(Err::<(), _>(error), &["corrupt", "app/workflows/bad/config.json"]);
         }
         assert_eq!(site.read("workflows/bad"), bytes);
     }
@@ -137,18 +80,12 @@ pub fn concurrent_merges_lose_no_key(site: &Site, keys_each: usize) {
     const WORKERS: u32 = 4;
     let store = site.store();
     if let Some(worker) = worker() {
-        let keys: Vec<_> = (0..keys_each)
-            .map(|key| format!("{worker}-{key}"))
-            .collect();
-        let saves = keys
-            .iter()
-            .map(|key| store.save_state(key, "1", "shared", Workflows));
+        let keys: Vec<_> = (0..keys_each).map(|key| format!("{worker}-{key}")).collect();
+        let saves = keys.iter().map(|key| store.save_state(key, "1", "shared", Workflows));
         block_on(try_join_all(saves)).unwrap();
         return;
     }
-    let workers: Vec<_> = (0..WORKERS)
-        .map(|number| site.start_worker(number))
-        .collect();
+    let workers: Vec<_> = (0..WORKERS).map(|number| site.start_worker(number)).collect();
     workers.into_iter().for_each(finish);
     let state = block_on(store.get_state("shared", Workflows)).unwrap();
     assert_eq!(state.to_map().unwrap().len(), WORKERS as usize * keys_each);
@@ -164,28 +101,20 @@ pub fn a_kill_leaves_the_old_or_the_new_object(site: &Site, kills: u32) {
                 let stamp = format!("{worker}-{version}");
                 let object = json!({"first": stamp, "filler": "x".repeat(FILLER), "last": stamp});
                 let object = State::from(object.as_object().unwrap().clone());
-                store
-                    .save_state_object("busy", &object, Workflows)
-                    .await
-                    .unwrap();
+                store.save_state_object("busy", &object, Workflows).await.unwrap();
             }
         });
     }
     site.write("workflows/busy", br#"{"first": "", "last": "", "kept": 1}"#);
     let whole_version = || {
         let object: Value = serde_json::from_slice(&site.read("workflows/busy")).unwrap();
-        assert_eq!(
-            (&object["first"], &object["kept"]),
-            (&object["last"], &json!(1))
-        );
+        assert_eq!((&object["first"], &object["kept"]), (&object["last"], &json!(1)));
         object["first"].as_str().unwrap().to_owned()
     };
     for number in 0..kills {
         // That each one writes shows that the one before left no lock behind.
         let mut writer = site.start_worker(number);
-        eventually("the worker writes", || {
-            whole_version().starts_with(&format!("{number}-"))
-        });
+        eventually("the worker writes", || whole_version().starts_with(&format!("{number}-")));
         for _ in 0..number {
             whole_version();
         }

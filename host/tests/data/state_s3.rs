@@ -55,10 +55,7 @@ fn an_unreachable_endpoint_is_a_transient_error() {
 fn bad_settings_are_refused_without_repeating_a_secret() {
     let endpoint = format!("127.0.0.1:{}", free_port());
     with_settings(&[("AWS_ENDPOINT_URL", &endpoint)], |site| {
-        assert_fails(
-            Store::open(&site.location, "app"),
-            &["AWS_ENDPOINT_URL", "http://"],
-        );
+        assert_fails(Store::open(&site.location, "app"), &["AWS_ENDPOINT_URL", "http://"]);
         let error = Store::open(&format!("s3://id:{SECRET}@bucket"), "app").unwrap_err();
         assert!(!error.to_string().contains(SECRET));
         assert_fails(Err::<(), _>(error), &["AWS_SECRET_ACCESS_KEY"]);

@@ -39,19 +39,10 @@ impl Workspace {
     }
 
     pub fn request(&self, request: Value) -> Result<Report, ConvertError> {
-        convert_files(
-            &serde_json::from_value(request).unwrap(),
-            &self.folders,
-            &|| false,
-        )
+        convert_files(&serde_json::from_value(request).unwrap(), &self.folders, &|| false)
     }
 
-    pub fn convert(
-        &self,
-        name: &str,
-        to: &str,
-        mut options: Value,
-    ) -> Result<Report, ConvertError> {
+    pub fn convert(&self, name: &str, to: &str, mut options: Value) -> Result<Report, ConvertError> {
         options["input_files"] = json!([format!("/data/{name}")]);
         options["output_file_type"] = json!(to);
         self.request(options)
@@ -64,9 +55,7 @@ pub fn through(formats: &[&str], content: impl AsRef<[u8]>) -> String {
     let workspace = Workspace::with(&format!("t.{}", formats[0]), content);
     for step in formats.windows(2) {
         let options = json!({"overwrite": true});
-        workspace
-            .convert(&format!("t.{}", step[0]), step[1], options)
-            .unwrap();
+        workspace.convert(&format!("t.{}", step[0]), step[1], options).unwrap();
     }
     workspace.read(&format!("t.{}", formats[formats.len() - 1]))
 }

@@ -8,11 +8,7 @@ use crate::rig::{Rig, fails, put};
 #[tokio::test]
 async fn get_workflow_args_adds_the_runs_ids_and_folders_to_the_stored_configuration() {
     let rig = Rig::new().await;
-    let stored = |id| {
-        rig.path(&format!(
-            "state/persistent-artifacts/apps/app/workflows/{id}/config.json"
-        ))
-    };
+    let stored = |id| rig.path(&format!("state/persistent-artifacts/apps/app/workflows/{id}/config.json"));
     put(&stored("wf"), r#"{"table": "t", "workflow_id": "stale"}"#);
     let expected = json!({
         "table": "t", "workflow_id": "wf", "workflow_run_id": "run-1", "metadata": {},
@@ -21,20 +17,9 @@ async fn get_workflow_args_adds_the_runs_ids_and_folders_to_the_stored_configura
     });
     assert_eq!(rig.ok("get_workflow_args", json!(null)).await, expected);
 
-    put(
-        &stored("template"),
-        r#"{"big": 123456789012345678901234567890, "metadata": {"a": 1}, "status": "mine"}"#,
-    );
-    let arguments = rig
-        .call("get_workflow_args", json!({"workflow_id": "template"}))
-        .await
-        .unwrap()
-        .replace(' ', "");
-    for part in [
-        r#""big":123456789012345678901234567890"#,
-        r#""metadata":{"a":1}"#,
-        r#""status":"mine""#,
-    ] {
+    put(&stored("template"), r#"{"big": 123456789012345678901234567890, "metadata": {"a": 1}, "status": "mine"}"#);
+    let arguments = rig.call("get_workflow_args", json!({"workflow_id": "template"})).await.unwrap().replace(' ', "");
+    for part in [r#""big":123456789012345678901234567890"#, r#""metadata":{"a":1}"#, r#""status":"mine""#] {
         assert!(arguments.contains(part), "{arguments}");
     }
 }
@@ -43,40 +28,17 @@ async fn get_workflow_args_adds_the_runs_ids_and_folders_to_the_stored_configura
 async fn preflight_check_passes_only_when_there_are_checks_and_all_pass() {
     let rig = Rig::new().await;
     let passed = rig.ok("preflight_check", json!({})).await;
-    assert_eq!(
-        [&passed["status"], &passed["message"]],
-        ["success", "2 of 2 checks passed"]
-    );
-    assert_eq!(
-        passed["metadata"]["checks"][1],
-        json!({"name": "verdict", "success": true, "message": "fine"})
-    );
+    assert_eq!([&passed["status"], &passed["message"]], ["success", "2 of 2 checks passed"]);
+    assert_eq!(passed["metadata"]["checks"][1], json!({"name": "verdict", "success": true, "message": "fine"}));
 
     let check = async |verdict, part| {
-        fails(
-            rig.call("preflight_check", json!({"verdict": verdict}))
-                .await,
-            ErrorKind::Failed,
-            part,
-        )
+        fails(rig.call("preflight_check", json!({"verdict": verdict})).await, ErrorKind::Failed, part)
     };
-    assert!(
-        !check("fail", "1 of 2 checks failed: verdict: told to fail")
-            .await
-            .is_retryable()
-    );
-    assert!(
-        check("error", "verdict: could not check")
-            .await
-            .is_retryable()
-    );
+    assert!(!check("fail", "1 of 2 checks failed: verdict: told to fail").await.is_retryable());
+    assert!(check("error", "verdict: could not check").await.is_retryable());
 
     let alone = rig.host.builtins(&[]).activity("preflight_check").unwrap();
-    fails(
-        rig.run.call(&alone, "{}").await,
-        ErrorKind::Failed,
-        "no checks",
-    );
+    fails(rig.run.call(&alone, "{}").await, ErrorKind::Failed, "no checks");
 }
 
 #[tokio::test]
@@ -87,21 +49,17 @@ async fn convert_files_works_in_the_output_folder_and_granted_ones_only() {
         builder.dir(DirGrant::new(folder.join("in"), "/in").read_only())
     })
     .await;
-    let request = json!({"input_files": ["/in/a.csv"], "output_file_type": "jsonl", "output_folder": rig.run.output_path()});
+    let request =
+        json!({"input_files": ["/in/a.csv"], "output_file_type": "jsonl", "output_folder": rig.run.output_path()});
     let result = rig.ok("convert_files", request).await;
     assert_eq!(result["status"], "success");
     let read = json!([{"read": result["metadata"]["converted_files"][0]}]);
     assert_eq!(rig.ok("steps", read).await[0], "{\"zip\":\"007\"}\n");
 
     let outside = json!({"input_files": [rig.path("other/a.csv")], "output_file_type": "jsonl"});
+    fails(rig.call("convert_files", outside).await, ErrorKind::Failed, "outside the granted folders");
     fails(
-        rig.call("convert_files", outside).await,
-        ErrorKind::Failed,
-        "outside the granted folders",
-    );
-    fails(
-        rig.call("convert_files", json!({"input_files": ["/in/a.csv"]}))
-            .await,
+        rig.call("convert_files", json!({"input_files": ["/in/a.csv"]})).await,
         ErrorKind::Invalid,
         "output_file_type",
     );
@@ -112,14 +70,8 @@ async fn cleanup_reports_each_path_and_the_run_can_go_on() {
     let rig = Rig::with(|builder, folder| builder.cleanup_paths(vec![folder.join("output")])).await;
     let scratch = rig.ok("steps", json!([{"write_temp": ["a", ""]}])).await;
     let result = rig.ok("cleanup", json!({})).await;
-    assert_eq!(
-        [&result["status"], &result["message"]],
-        ["warning", "1 removed, 1 refused, 0 failed"]
-    );
-    assert_eq!(
-        result["metadata"]["paths"][1]["message"],
-        "it holds results"
-    );
+    assert_eq!([&result["status"], &result["message"]], ["warning", "1 removed, 1 refused, 0 failed"]);
+    assert_eq!(result["metadata"]["paths"][1]["message"], "it holds results");
     assert!(!std::path::Path::new(scratch[0].as_str().unwrap()).exists());
     rig.ok("steps", json!([{"write_temp": ["a", ""]}])).await;
 }

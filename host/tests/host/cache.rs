@@ -12,27 +12,13 @@ use crate::rig::builder;
 /// Starts a host on this cache, and runs an activity.
 async fn start(cache: &Path) {
     let folder = TempDir::new().unwrap();
-    let host = builder(&Client::memory(), folder.path())
-        .cache_dir(Some(cache.into()))
-        .build()
-        .unwrap();
-    let component = host
-        .load_bytes("frozen", include_bytes!("../frozen/v0_1_0.wasm").into())
-        .await
-        .unwrap();
-    host.run()
-        .start()
-        .unwrap()
-        .call(&component.activity("spaced_json").unwrap(), "{}")
-        .await
-        .unwrap();
+    let host = builder(&Client::memory(), folder.path()).cache_dir(Some(cache.into())).build().unwrap();
+    let component = host.load_bytes("frozen", include_bytes!("../frozen/v0_1_0.wasm").into()).await.unwrap();
+    host.run().start().unwrap().call(&component.activity("spaced_json").unwrap(), "{}").await.unwrap();
 }
 
 fn files(cache: &Path) -> Vec<PathBuf> {
-    fs::read_dir(cache)
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .collect()
+    fs::read_dir(cache).unwrap().map(|entry| entry.unwrap().path()).collect()
 }
 
 #[tokio::test]
@@ -40,16 +26,11 @@ async fn hosts_share_one_private_entry_and_a_warm_start_does_not_replace_it() {
     let folder = TempDir::new().unwrap();
     let cache = folder.path().join("cache");
     tokio::join!(start(&cache), start(&cache));
-    let [entry] = &files(&cache)[..] else {
-        panic!("{:?}", files(&cache))
-    };
+    let [entry] = &files(&cache)[..] else { panic!("{:?}", files(&cache)) };
     // While it is open, no new file can get its inode.
     let first = fs::File::open(entry).unwrap();
     start(&cache).await;
-    assert_eq!(
-        entry.metadata().unwrap().ino(),
-        first.metadata().unwrap().ino()
-    );
+    assert_eq!(entry.metadata().unwrap().ino(), first.metadata().unwrap().ino());
     assert_eq!(cache.metadata().unwrap().mode() & 0o777, 0o700);
 }
 
@@ -87,13 +68,9 @@ async fn the_entries_used_longest_ago_make_room() {
     for (name, age) in [("old.cwasm", 1), ("recent.cwasm", 2), ("not-ours", 0)] {
         let file = fs::File::create(folder.path().join(name)).unwrap();
         file.set_len(3 << 29).unwrap();
-        file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(age))
-            .unwrap();
+        file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(age)).unwrap();
     }
     start(folder.path()).await;
     let exists = |name| folder.path().join(name).exists();
-    assert_eq!(
-        ["old.cwasm", "recent.cwasm", "not-ours"].map(exists),
-        [false, true, true]
-    );
+    assert_eq!(["old.cwasm", "recent.cwasm", "not-ours"].map(exists), [false, true, true]);
 }

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use penstock_host::{
-    Call, ErrorKind, Interceptor, Next, Outcome, Phase, Position, Result, RetryPolicy, Run,
-    async_trait,
+    Call, ErrorKind, Interceptor, Next, Outcome, Phase, Position, Result, RetryPolicy, Run, async_trait,
 };
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -20,28 +19,10 @@ fn quick(attempts: u32) -> RetryPolicy {
 #[tokio::test]
 async fn retries_are_bounded_and_skip_permanent_failures() {
     let rig = Rig::with(|builder, _| builder.retry(quick(3))).await;
-    assert_eq!(
-        rig.ok("fail", json!({"retryable": true, "until_attempt": 3}))
-            .await,
-        3
-    );
-    assert!(
-        fails(
-            rig.call("fail", json!({"retryable": true})).await,
-            ErrorKind::Failed,
-            "attempt 3"
-        )
-        .is_retryable()
-    );
-    fails(
-        rig.call("fail", json!({"retryable": false})).await,
-        ErrorKind::Failed,
-        "attempt 1",
-    );
-    let once = rig
-        .call("fail", json!({"retryable": true}))
-        .attempt(7)
-        .retry(RetryPolicy::none());
+    assert_eq!(rig.ok("fail", json!({"retryable": true, "until_attempt": 3})).await, 3);
+    assert!(fails(rig.call("fail", json!({"retryable": true})).await, ErrorKind::Failed, "attempt 3").is_retryable());
+    fails(rig.call("fail", json!({"retryable": false})).await, ErrorKind::Failed, "attempt 1");
+    let once = rig.call("fail", json!({"retryable": true})).attempt(7).retry(RetryPolicy::none());
     fails(once.await, ErrorKind::Failed, "attempt 7");
 }
 
@@ -50,14 +31,11 @@ async fn pauses_double_up_to_the_longest() {
     let rig = Rig::new().await;
     let delays = Arc::new(Mutex::new(Vec::new()));
     let heard = delays.clone();
-    let call = rig
-        .call("fail", json!({"retryable": true}))
-        .retry(quick(6))
-        .on_phase(move |phase| {
-            if let Phase::Retrying { delay, .. } = phase {
-                heard.lock().push(delay.as_millis());
-            }
-        });
+    let call = rig.call("fail", json!({"retryable": true})).retry(quick(6)).on_phase(move |phase| {
+        if let Phase::Retrying { delay, .. } = phase {
+            heard.lock().push(delay.as_millis());
+        }
+    });
     call.await.unwrap_err();
     let delays = delays.lock();
     assert_eq!(delays.len(), 5);
@@ -69,19 +47,14 @@ async fn pauses_double_up_to_the_longest() {
 #[tokio::test]
 async fn a_pause_holds_no_permit_and_ends_on_cancellation() {
     let rig = Rig::new().await;
-    let (token, (pausing, mut is_pausing)) = (
-        CancellationToken::new(),
-        tokio::sync::mpsc::unbounded_channel(),
-    );
+    let (token, (pausing, mut is_pausing)) = (CancellationToken::new(), tokio::sync::mpsc::unbounded_channel());
     let call = rig
         .call("locked", json!([{"fail": {"retryable": true}}]))
         .timeout(LONG * 10)
         .retry(RetryPolicy::new(2).backoff(LONG, LONG))
         .cancellation(token.clone(), LONG)
         .on_phase(move |phase| {
-            matches!(phase, Phase::Retrying { .. })
-                .then(|| pausing.send(()).unwrap())
-                .unwrap_or(())
+            matches!(phase, Phase::Retrying { .. }).then(|| pausing.send(()).unwrap()).unwrap_or(())
         });
     let call = spawn(call);
     is_pausing.recv().await.unwrap();
@@ -93,9 +66,8 @@ async fn a_pause_holds_no_permit_and_ends_on_cancellation() {
 #[tokio::test]
 async fn a_pause_that_would_outlast_the_deadline_is_not_taken() {
     let rig = Rig::new().await;
-    let call = rig
-        .call("fail", json!({"retryable": true}))
-        .retry(RetryPolicy::new(9).backoff(Duration::MAX, Duration::MAX));
+    let call =
+        rig.call("fail", json!({"retryable": true})).retry(RetryPolicy::new(9).backoff(Duration::MAX, Duration::MAX));
     fails(join(spawn(call)).await, ErrorKind::Failed, "attempt 1");
 }
 
@@ -121,35 +93,16 @@ async fn progress_goes_out_in_heartbeats_and_into_the_next_attempt() {
     assert_eq!(*beats.lock(), ["4", "5"]);
 
     let script = json!(["progress", {"heartbeat": "half"}, {"fail": {"retryable": true, "until_attempt": 2}}]);
-    assert_eq!(
-        parsed(rig.call("steps", script).retry(quick(2)).await),
-        json!(["half", null, 2])
-    );
-    fails(
-        rig.call("steps", json!([{"heartbeat": "x".repeat(70_000)}]))
-            .await,
-        ErrorKind::Invalid,
-        "64 KiB",
-    );
+    assert_eq!(parsed(rig.call("steps", script).retry(quick(2)).await), json!(["half", null, 2]));
+    fails(rig.call("steps", json!([{"heartbeat": "x".repeat(70_000)}])).await, ErrorKind::Invalid, "64 KiB");
 }
 
 #[tokio::test]
 async fn a_failure_keeps_the_guests_own_kind_and_cannot_drive_a_terminal() {
     let rig = Rig::new().await;
-    for (kind, code) in [
-        ("not_found", "not_found"),
-        ("no words\n", "failed"),
-        ("", "failed"),
-    ] {
-        let error = fails(
-            rig.call("steps", json!([{"fail_as": kind}])).await,
-            ErrorKind::Failed,
-            "on purpose",
-        );
-        assert_eq!(
-            json!(error),
-            json!({"kind": code, "message": error.message()})
-        );
+    for (kind, code) in [("not_found", "not_found"), ("no words\n", "failed"), ("", "failed")] {
+        let error = fails(rig.call("steps", json!([{"fail_as": kind}])).await, ErrorKind::Failed, "on purpose");
+        assert_eq!(json!(error), json!({"kind": code, "message": error.message()}));
         assert!(!error.message().contains('\u{1b}'));
     }
 }
@@ -164,11 +117,7 @@ struct Witness {
 impl Interceptor for Witness {
     async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String> {
         let held = self.client.lock("one")?.status().await?.held;
-        self.seen.lock().push(format!(
-            "{} attempt {} held {held}",
-            self.name,
-            call.attempt()
-        ));
+        self.seen.lock().push(format!("{} attempt {} held {held}", self.name, call.attempt()));
         next.run(call).await
     }
 
@@ -179,15 +128,8 @@ impl Interceptor for Witness {
 
 #[tokio::test]
 async fn added_interceptors_run_at_their_positions() {
-    let (client, seen) = (
-        penstock_core::Client::memory(),
-        Arc::new(Mutex::new(Vec::new())),
-    );
-    let witness = |name| Witness {
-        name,
-        client: client.clone(),
-        seen: seen.clone(),
-    };
+    let (client, seen) = (penstock_core::Client::memory(), Arc::new(Mutex::new(Vec::new())));
+    let witness = |name| Witness { name, client: client.clone(), seen: seen.clone() };
     let rig = Rig::on(client.clone(), |builder, _| {
         builder
             .interceptor(Position::Guest, witness("guest"))
@@ -195,13 +137,7 @@ async fn added_interceptors_run_at_their_positions() {
             .interceptor(Position::Call, witness("call"))
     })
     .await;
-    rig.call(
-        "locked",
-        json!([{"fail": {"retryable": true, "until_attempt": 2}}]),
-    )
-    .retry(quick(2))
-    .await
-    .unwrap();
+    rig.call("locked", json!([{"fail": {"retryable": true, "until_attempt": 2}}])).retry(quick(2)).await.unwrap();
     rig.run.end(Outcome::Failed).await;
     rig.run.end(Outcome::Completed).await;
     let expected = [
@@ -220,9 +156,5 @@ async fn added_interceptors_run_at_their_positions() {
 #[tokio::test]
 async fn an_activity_of_another_host_is_refused() {
     let (rig, other) = (Rig::new().await, Rig::new().await);
-    fails(
-        rig.run.call(&other.activity("echo"), "1").await,
-        ErrorKind::Invalid,
-        "another host",
-    );
+    fails(rig.run.call(&other.activity("echo"), "1").await, ErrorKind::Invalid, "another host");
 }

@@ -9,43 +9,23 @@ use serde_json::json;
 use crate::rig::{Rig, is_child, put, rerun};
 
 async fn cleaning(paths: &[&str]) -> Rig {
-    Rig::with(|builder, folder| {
-        builder.cleanup_paths(paths.iter().map(|path| folder.join(path)).collect())
-    })
-    .await
+    Rig::with(|builder, folder| builder.cleanup_paths(paths.iter().map(|path| folder.join(path)).collect())).await
 }
 
 async fn end(rig: &Rig) -> Vec<CleanupStatus> {
-    rig.run
-        .end(Outcome::Completed)
-        .await
-        .paths
-        .iter()
-        .map(|path| path.status)
-        .collect()
+    rig.run.end(Outcome::Completed).await.paths.iter().map(|path| path.status).collect()
 }
 
 #[tokio::test]
 async fn the_temporary_folder_goes_and_the_results_stay_whatever_the_outcome() {
     for outcome in [Outcome::Completed, Outcome::Failed] {
         let rig = Rig::new().await;
-        let written = rig
-            .ok(
-                "steps",
-                json!([{"write_temp": ["a", "scratch"]}, {"write_output": ["b", ""]}]),
-            )
-            .await;
-        assert_eq!(
-            rig.ok("steps", json!([{"read": written[0]}])).await[0],
-            "scratch"
-        );
+        let written = rig.ok("steps", json!([{"write_temp": ["a", "scratch"]}, {"write_output": ["b", ""]}])).await;
+        assert_eq!(rig.ok("steps", json!([{"read": written[0]}])).await[0], "scratch");
         let temp = Path::new(written[0].as_str().unwrap()).parent().unwrap();
 
         let report = rig.run.end(outcome).await;
-        assert_eq!(
-            json!(report),
-            json!({"paths": [{"path": temp, "status": "removed", "message": null}]})
-        );
+        assert_eq!(json!(report), json!({"paths": [{"path": temp, "status": "removed", "message": null}]}));
         assert!(!temp.exists() && rig.run.output_path().join("b").exists());
     }
 }
@@ -73,11 +53,8 @@ async fn each_configured_path_is_reported_and_a_failure_stops_no_other() {
 async fn no_link_is_followed_out() {
     let rig = Rig::with(|builder, folder| {
         put(&folder.join("granted/file"), "");
-        let paths =
-            ["tree", "link", "slashed/", "granted/link/inner"].map(|path| folder.join(path));
-        builder
-            .dir(DirGrant::new(folder.join("granted"), "/g"))
-            .cleanup_paths(paths.into())
+        let paths = ["tree", "link", "slashed/", "granted/link/inner"].map(|path| folder.join(path));
+        builder.dir(DirGrant::new(folder.join("granted"), "/g")).cleanup_paths(paths.into())
     })
     .await;
     put(&rig.path("precious/inner/file"), "");
@@ -92,29 +69,14 @@ async fn no_link_is_followed_out() {
 
 #[tokio::test]
 async fn the_state_store_and_results_are_refused_by_any_spelling() {
-    let paths = [
-        "state",
-        "state/persistent-artifacts",
-        "",
-        "other/..",
-        "alias/state",
-        "output",
-        "alias/output/old",
-    ];
+    let paths = ["state", "state/persistent-artifacts", "", "other/..", "alias/state", "output", "alias/output/old"];
     let rig = cleaning(&paths).await;
-    for file in [
-        "state/persistent-artifacts/file",
-        "output/old/file",
-        "other/file",
-    ] {
+    for file in ["state/persistent-artifacts/file", "output/old/file", "other/file"] {
         put(&rig.path(file), "");
     }
     symlink(rig.path(""), rig.path("alias")).unwrap();
     assert_eq!(end(&rig).await, [CleanupStatus::Refused; 7]);
-    assert!(
-        rig.path("state/persistent-artifacts/file").exists()
-            && rig.path("output/old/file").exists()
-    );
+    assert!(rig.path("state/persistent-artifacts/file").exists() && rig.path("output/old/file").exists());
 }
 
 #[tokio::test]
@@ -122,29 +84,19 @@ async fn a_path_is_cleared_around_the_results_and_granted_folders_in_it() {
     let rig = Rig::with(|builder, folder| {
         put(&folder.join("base/data/in.csv"), "a\n1\n");
         let builder = builder.dir(DirGrant::new(folder.join("base/data"), "/data"));
-        builder
-            .output_root(folder.join("base/output"))
-            .cleanup_paths(vec![folder.join("base")])
+        builder.output_root(folder.join("base/output")).cleanup_paths(vec![folder.join("base")])
     })
     .await;
     put(&rig.path("base/scratch/file"), "");
     put(&rig.path("base/reports/kept"), "");
     rig.run.keep(rig.path("base/reports/kept"));
-    rig.ok("steps", json!([{"write_output": ["result", ""]}]))
-        .await;
-    rig.ok(
-        "convert_files",
-        json!({"input_files": ["/data/in.csv"], "output_file_type": "jsonl"}),
-    )
-    .await;
+    rig.ok("steps", json!([{"write_output": ["result", ""]}])).await;
+    rig.ok("convert_files", json!({"input_files": ["/data/in.csv"], "output_file_type": "jsonl"})).await;
 
     assert_eq!(end(&rig).await, [CleanupStatus::Removed; 2]);
     let exists = |path| rig.path(path).exists();
     assert_eq!(["base/scratch", "base/data/in.csv"].map(exists), [false; 2]);
-    assert_eq!(
-        ["base/reports/kept", "base/data/in.jsonl"].map(exists),
-        [true; 2]
-    );
+    assert_eq!(["base/reports/kept", "base/data/in.jsonl"].map(exists), [true; 2]);
     assert!(rig.run.output_path().join("result").exists());
 }
 
@@ -162,25 +114,13 @@ async fn the_paths_come_from_either_variable_and_the_home_folder_is_refused() {
         for variable in ["CLEANUP_BASE_PATHS", "ATLAN_CLEANUP_BASE_PATHS"] {
             let folder = tempfile::tempdir().unwrap();
             let [a, b, home] = ["a", "b c", "home"].map(|name| folder.path().join(name));
-            [&a, &b, &home]
-                .iter()
-                .for_each(|path| put(&path.join("file"), ""));
+            [&a, &b, &home].iter().for_each(|path| put(&path.join("file"), ""));
             let paths = format!("{}, {},,{}", a.display(), b.display(), home.display());
             rerun("", &[(variable, paths.as_ref()), ("HOME", home.as_ref())]);
-            assert_eq!(
-                [a, b, home].map(|path| path.join("file").exists()),
-                [false, false, true]
-            );
+            assert_eq!([a, b, home].map(|path| path.join("file").exists()), [false, false, true]);
         }
         return;
     }
     let rig = Rig::with(|builder, _| builder.with_env().unwrap()).await;
-    assert_eq!(
-        end(&rig).await,
-        [
-            CleanupStatus::Removed,
-            CleanupStatus::Removed,
-            CleanupStatus::Refused
-        ]
-    );
+    assert_eq!(end(&rig).await, [CleanupStatus::Removed, CleanupStatus::Removed, CleanupStatus::Refused]);
 }

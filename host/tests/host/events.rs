@@ -9,10 +9,7 @@ use serde_json::{Value, json};
 use crate::rig::{Rig, fails, spawn};
 
 async fn rig(redis: &Redis, events: bool) -> Rig {
-    Rig::on(Client::connect(redis.url()).await.unwrap(), |builder, _| {
-        builder.events(events)
-    })
-    .await
+    Rig::on(Client::connect(redis.url()).await.unwrap(), |builder, _| builder.events(events)).await
 }
 
 /// Everything published so far.
@@ -21,21 +18,12 @@ async fn published(rig: &Rig) -> Vec<Value> {
     rig.client.publish_event("last", "{}").await.unwrap();
     let events = rig.client.events(EventsFrom::Oldest).await.unwrap();
     let events = events.take_while(|event| std::future::ready(event.as_ref().unwrap() != "{}"));
-    within(
-        "the events",
-        events
-            .map_ok(|event| serde_json::from_str(&event).unwrap())
-            .try_collect(),
-    )
-    .await
-    .unwrap()
+    within("the events", events.map_ok(|event| serde_json::from_str(&event).unwrap()).try_collect()).await.unwrap()
 }
 
 fn summary(event: &Value) -> String {
     let text = |value: &Value| value.as_str().unwrap_or("-").to_owned();
-    [&event["type"], &event["subject"], &event["data"]["outcome"]]
-        .map(text)
-        .join(" ")
+    [&event["type"], &event["subject"], &event["data"]["outcome"]].map(text).join(" ")
 }
 
 #[tokio::test]
@@ -78,18 +66,8 @@ async fn a_run_that_two_hosts_serve_starts_and_ends_once() {
         rig.run.end(Outcome::Completed).await;
         rig.host.flush().await;
     }
-    let expected = [
-        "dev.penstock.workflow.started wf -",
-        "dev.penstock.workflow.ended wf completed",
-    ];
-    assert_eq!(
-        published(&rigs[0])
-            .await
-            .iter()
-            .map(summary)
-            .collect::<Vec<_>>(),
-        expected
-    );
+    let expected = ["dev.penstock.workflow.started wf -", "dev.penstock.workflow.ended wf completed"];
+    assert_eq!(published(&rigs[0]).await.iter().map(summary).collect::<Vec<_>>(), expected);
 }
 
 #[tokio::test]
@@ -97,35 +75,17 @@ async fn publish_event_publishes_an_id_once_even_with_the_hosts_own_events_off()
     let redis = Redis::start();
     let rig = rig(&redis, false).await;
     for _ in 0..2 {
-        let result = rig
-            .ok(
-                "publish_event",
-                json!({"type": "com.example.loaded", "id": "e1", "data": {"rows": 3}}),
-            )
-            .await;
-        assert_eq!(
-            [&result["status"], &result["metadata"]["id"]],
-            ["success", "e1"]
-        );
+        let result =
+            rig.ok("publish_event", json!({"type": "com.example.loaded", "id": "e1", "data": {"rows": 3}})).await;
+        assert_eq!([&result["status"], &result["metadata"]["id"]], ["success", "e1"]);
     }
+    fails(rig.call("publish_event", json!({"data": 1})).await, ErrorKind::Invalid, "`type`");
     fails(
-        rig.call("publish_event", json!({"data": 1})).await,
-        ErrorKind::Invalid,
-        "`type`",
-    );
-    fails(
-        rig.call(
-            "publish_event",
-            json!({"type": "t", "data": "x".repeat(40_000)}),
-        )
-        .await,
+        rig.call("publish_event", json!({"type": "t", "data": "x".repeat(40_000)})).await,
         ErrorKind::Invalid,
         "32 KiB",
     );
     let events = published(&rig).await;
-    assert_eq!(
-        events.iter().map(summary).collect::<Vec<_>>(),
-        ["com.example.loaded wf -"]
-    );
+    assert_eq!(events.iter().map(summary).collect::<Vec<_>>(), ["com.example.loaded wf -"]);
     assert_eq!(events[0]["data"], json!({"rows": 3}));
 }

@@ -31,11 +31,7 @@ async fn server() -> Server {
     let (count, finished) = (connections.clone(), finish.clone());
     let slow = async move || {
         let rest = stream::once(finished.cancelled_owned()).map(|()| "rest");
-        axum::body::Body::from_stream(
-            stream::iter(["first "])
-                .chain(rest)
-                .map(Ok::<_, Infallible>),
-        )
+        axum::body::Body::from_stream(stream::iter(["first "]).chain(rest).map(Ok::<_, Infallible>))
     };
     let routes = Router::new()
         .route("/", get(async || "hello"))
@@ -46,11 +42,7 @@ async fn server() -> Server {
         .route("/slow", get(slow));
     let listener = listener.tap_io(move |_| _ = count.fetch_add(1, Ordering::SeqCst));
     tokio::spawn(axum::serve(listener, routes).into_future());
-    Server {
-        url,
-        connections,
-        finish,
-    }
+    Server { url, connections, finish }
 }
 
 async fn allowing(url: &str) -> Rig {
@@ -61,49 +53,17 @@ async fn allowing(url: &str) -> Rig {
 async fn fetch_gives_a_body_or_saves_it_and_says_what_is_worth_a_retry() {
     let Server { url, .. } = server().await;
     let rig = allowing(&url).await;
-    assert_eq!(
-        rig.ok("fetch", json!({"url": url})).await,
-        json!({"status": 200, "bytes": 5, "body": "hello"})
-    );
-    rig.ok(
-        "fetch",
-        json!({"url": format!("{url}/large?a=b#c"), "save_as": "large"}),
-    )
-    .await;
-    assert_eq!(
-        rig.run
-            .output_path()
-            .join("large")
-            .metadata()
-            .unwrap()
-            .len(),
-        3 << 20
-    );
+    assert_eq!(rig.ok("fetch", json!({"url": url})).await, json!({"status": 200, "bytes": 5, "body": "hello"}));
+    rig.ok("fetch", json!({"url": format!("{url}/large?a=b#c"), "save_as": "large"})).await;
+    assert_eq!(rig.run.output_path().join("large").metadata().unwrap().len(), 3 << 20);
 
     assert!(
-        fails(
-            rig.call("fetch", json!({"url": format!("{url}/busy")}))
-                .await,
-            ErrorKind::Failed,
-            "429"
-        )
-        .is_retryable()
+        fails(rig.call("fetch", json!({"url": format!("{url}/busy")})).await, ErrorKind::Failed, "429").is_retryable()
     );
     assert!(
-        !fails(
-            rig.call("fetch", json!({"url": format!("{url}/gone")}))
-                .await,
-            ErrorKind::Failed,
-            "404"
-        )
-        .is_retryable()
+        !fails(rig.call("fetch", json!({"url": format!("{url}/gone")})).await, ErrorKind::Failed, "404").is_retryable()
     );
-    fails(
-        rig.call("fetch", json!({"url": url, "save_as": "../x"}))
-            .await,
-        ErrorKind::Invalid,
-        "file name",
-    );
+    fails(rig.call("fetch", json!({"url": url, "save_as": "../x"})).await, ErrorKind::Invalid, "file name");
 }
 
 #[tokio::test]
@@ -119,41 +79,20 @@ async fn a_request_body_arrives_whole() {
 async fn an_allowed_host_on_another_scheme_or_port_is_denied() {
     let (allowed, other) = (server().await, server().await);
     let rig = allowing(&allowed.url).await;
-    for url in [
-        other.url.clone(),
-        allowed.url.replace("http:", "https:"),
-        allowed.url.replace("127.0.0.1", "localhost"),
-    ] {
-        let error = fails(
-            rig.call("fetch", json!({"url": url})).await,
-            ErrorKind::Denied,
-            &format!("--allow-host {url}"),
-        );
+    for url in
+        [other.url.clone(), allowed.url.replace("http:", "https:"), allowed.url.replace("127.0.0.1", "localhost")]
+    {
+        let error =
+            fails(rig.call("fetch", json!({"url": url})).await, ErrorKind::Denied, &format!("--allow-host {url}"));
         assert!(!error.is_retryable());
     }
-    fails(
-        Rig::new()
-            .await
-            .call("fetch", json!({"url": allowed.url}))
-            .await,
-        ErrorKind::Denied,
-        "not allowed",
-    );
-    assert_eq!(
-        [allowed, other].map(|server| server.connections.load(Ordering::SeqCst)),
-        [0, 0]
-    );
+    fails(Rig::new().await.call("fetch", json!({"url": allowed.url})).await, ErrorKind::Denied, "not allowed");
+    assert_eq!([allowed, other].map(|server| server.connections.load(Ordering::SeqCst)), [0, 0]);
 }
 
 #[test]
 fn an_allowed_host_is_one_whole_origin() {
-    assert_eq!(
-        "HTTPS://API.example.com/"
-            .parse::<AllowedHost>()
-            .unwrap()
-            .to_string(),
-        "https://api.example.com:443"
-    );
+    assert_eq!("HTTPS://API.example.com/".parse::<AllowedHost>().unwrap().to_string(), "https://api.example.com:443");
     for text in [
         "example.com",
         "example.com:443",
@@ -162,15 +101,7 @@ fn an_allowed_host_is_one_whole_origin() {
         "https://*.example.com",
         "https://u:marker@example.com",
     ] {
-        assert!(
-            !fails(
-                text.parse::<AllowedHost>(),
-                ErrorKind::Invalid,
-                "as in https://"
-            )
-            .message()
-            .contains("marker")
-        );
+        assert!(!fails(text.parse::<AllowedHost>(), ErrorKind::Invalid, "as in https://").message().contains("marker"));
     }
 }
 
@@ -180,20 +111,9 @@ async fn thousands_of_requests_from_many_instances_reuse_connections() {
     let server = server().await;
     let rig = allowing(&server.url).await;
     for _ in 0..100 {
-        assert_eq!(
-            rig.ok(
-                "steps",
-                json!([{"repeat": [20, {"http": {"url": server.url}}]}])
-            )
-            .await[0],
-            "hello"
-        );
+        assert_eq!(rig.ok("steps", json!([{"repeat": [20, {"http": {"url": server.url}}]}])).await[0], "hello");
     }
-    assert!(
-        server.connections.load(Ordering::SeqCst) <= 4,
-        "{:?}",
-        server.connections
-    );
+    assert!(server.connections.load(Ordering::SeqCst) <= 4, "{:?}", server.connections);
 }
 
 /// Answers every request over TLS, with a certificate for 127.0.0.1. Gives its URL and the certificate.
@@ -202,20 +122,14 @@ fn tls_server() -> (String, String) {
     let key = rustls::pki_types::PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
     #[allow(deprecated, reason = "ring is the one provider in this build")]
     let config = rustls::ServerConfig::builder().with_no_client_auth();
-    let config = Arc::new(
-        config
-            .with_single_cert(vec![identity.cert.der().clone()], key)
-            .unwrap(),
-    );
+    let config = Arc::new(config.with_single_cert(vec![identity.cert.der().clone()], key).unwrap());
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("https://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         let (socket, _) = listener.accept().unwrap();
-        let mut tls =
-            rustls::StreamOwned::new(rustls::ServerConnection::new(config).unwrap(), socket);
+        let mut tls = rustls::StreamOwned::new(rustls::ServerConnection::new(config).unwrap(), socket);
         while tls.read(&mut [0; 4096]).is_ok_and(|read| read > 0) {
-            tls.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 6\r\n\r\nsecure")
-                .unwrap();
+            tls.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 6\r\n\r\nsecure").unwrap();
         }
     });
     (url, identity.cert.pem())
@@ -239,17 +153,8 @@ async fn the_systems_ca_roots_are_trusted_and_no_others() {
         return;
     }
     let [trusted, untrusted] = ["TRUSTED", "UNTRUSTED"].map(|name| std::env::var(name).unwrap());
-    assert_eq!(
-        allowing(&trusted)
-            .await
-            .ok("fetch", json!({"url": trusted}))
-            .await["body"],
-        "secure"
-    );
-    let refused = allowing(&untrusted)
-        .await
-        .call("fetch", json!({"url": untrusted}))
-        .await;
+    assert_eq!(allowing(&trusted).await.ok("fetch", json!({"url": trusted})).await["body"], "secure");
+    let refused = allowing(&untrusted).await.call("fetch", json!({"url": untrusted})).await;
     assert!(!fails(refused, ErrorKind::Failed, "certificate is not trusted").is_retryable());
 }
 
@@ -265,10 +170,7 @@ async fn a_request_counts_in_the_tracker_until_its_body_ends_or_the_guest_does()
 
     let go = rig.hold("go").await;
     let call = spawn(rig.call("steps", json!([slow, {"pass": "go"}])));
-    eventually_async("the second request", async || {
-        server.connections.load(Ordering::SeqCst) == 2
-    })
-    .await;
+    eventually_async("the second request", async || server.connections.load(Ordering::SeqCst) == 2).await;
     rig.ok("fetch", json!({"url": server.url})).await;
     rig.until_count("http", 1).await;
     server.finish.cancel();
@@ -287,15 +189,9 @@ async fn a_drain_holds_back_requests_except_those_of_a_call_that_it_waits_for() 
     rig.until_lock("go", 1, 1).await;
     let tracker = rig.client.tracker("http").unwrap();
     let drain = tokio::spawn(tracker.drain());
-    eventually_async("the gate closes", async || {
-        tracker.status().await.unwrap().gate_closed
-    })
-    .await;
+    eventually_async("the gate closes", async || tracker.status().await.unwrap().gate_closed).await;
     let held_back = spawn(rig.call("steps", json!([request])));
-    eventually_async("a request waits", async || {
-        tracker.status().await.unwrap().waiting == 1
-    })
-    .await;
+    eventually_async("a request waits", async || tracker.status().await.unwrap().waiting == 1).await;
 
     drop(go);
     join(counted).await.unwrap();
@@ -315,10 +211,7 @@ async fn a_silent_or_absent_server_is_a_retryable_failure() {
         rig.until_count("http", 0).await;
     }
     let closed = format!("http://127.0.0.1:{}", free_port());
-    let refused = allowing(&closed)
-        .await
-        .call("fetch", json!({"url": format!("{closed}/?key=marker")}))
-        .await;
+    let refused = allowing(&closed).await.call("fetch", json!({"url": format!("{closed}/?key=marker")})).await;
     let error = fails(refused, ErrorKind::Failed, "connection refused");
     assert!(error.is_retryable() && !error.message().contains("marker"));
 }

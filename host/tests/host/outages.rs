@@ -12,15 +12,7 @@ use crate::rig::{LONG, Rig, fails, join, spawn};
 
 async fn rig(redis: &Redis) -> Rig {
     let config = RedisConfig::new(redis.url()).unwrap();
-    Rig::on(
-        Client::builder()
-            .dedicated_thread(true)
-            .connect(config)
-            .await
-            .unwrap(),
-        |builder, _| builder,
-    )
-    .await
+    Rig::on(Client::builder().dedicated_thread(true).connect(config).await.unwrap(), |builder, _| builder).await
 }
 
 /// L20. Twenty guests spin on two threads for three of their 2 s leases.
@@ -28,14 +20,8 @@ async fn rig(redis: &Redis) -> Rig {
 async fn leases_are_renewed_while_guests_spin_on_every_worker_thread() {
     let redis = Redis::start();
     let rig = rig(&redis).await;
-    let calls: Vec<_> = (0..20)
-        .map(|_| {
-            spawn(
-                rig.call("short_lease", json!(["spin"]))
-                    .timeout(Duration::from_secs(6)),
-            )
-        })
-        .collect();
+    let calls: Vec<_> =
+        (0..20).map(|_| spawn(rig.call("short_lease", json!(["spin"])).timeout(Duration::from_secs(6)))).collect();
     for call in calls {
         fails(join(call).await, ErrorKind::Timeout, "deadline");
     }
@@ -45,10 +31,7 @@ async fn leases_are_renewed_while_guests_spin_on_every_worker_thread() {
 async fn a_guest_is_stopped_when_its_lease_cannot_be_renewed() {
     let redis = Redis::start();
     let rig = rig(&redis).await;
-    let call = spawn(rig.call(
-        "short_lease",
-        json!([{"acquire": {"name": "started"}}, {"pass": "started"}]),
-    ));
+    let call = spawn(rig.call("short_lease", json!([{"acquire": {"name": "started"}}, {"pass": "started"}])));
     rig.until_lock("started", 1, 1).await;
     redis.pause();
     fails(join(call).await, ErrorKind::Lost, "the guest was stopped");
@@ -58,13 +41,8 @@ async fn a_guest_is_stopped_when_its_lease_cannot_be_renewed() {
 async fn a_failed_release_leaves_the_result_alone() {
     let redis = Redis::start();
     let rig = rig(&redis).await;
-    let (finish, (started, mut has_started)) = (
-        CancellationToken::new(),
-        tokio::sync::mpsc::unbounded_channel(),
-    );
-    let call = rig
-        .call("locked", json!([{"heartbeat": 1}, "until_cancelled"]))
-        .cancellation(finish.clone(), LONG);
+    let (finish, (started, mut has_started)) = (CancellationToken::new(), tokio::sync::mpsc::unbounded_channel());
+    let call = rig.call("locked", json!([{"heartbeat": 1}, "until_cancelled"])).cancellation(finish.clone(), LONG);
     let call = spawn(call.on_heartbeat(move |_| started.send(()).unwrap()));
     has_started.recv().await.unwrap();
     redis.stop();

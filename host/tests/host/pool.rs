@@ -46,18 +46,10 @@ async fn no_more_guests_run_than_the_limit() {
         let (running, most) = (running.clone(), most.clone());
         spawn(rig.call(name, json!({"ms": 50})).on_phase(move |phase| {
             let change = i32::from(phase == Phase::Running) - i32::from(phase == Phase::Finished);
-            most.fetch_max(
-                running.fetch_add(change, Ordering::SeqCst) + change,
-                Ordering::SeqCst,
-            );
+            most.fetch_max(running.fetch_add(change, Ordering::SeqCst) + change, Ordering::SeqCst);
         }))
     };
-    for call in ["sleep", "hold"]
-        .repeat(6)
-        .into_iter()
-        .map(call)
-        .collect::<Vec<_>>()
-    {
+    for call in ["sleep", "hold"].repeat(6).into_iter().map(call).collect::<Vec<_>>() {
         join(call).await.unwrap();
     }
     assert_eq!(most.load(Ordering::SeqCst), 2);
@@ -67,28 +59,18 @@ async fn no_more_guests_run_than_the_limit() {
 async fn a_thousand_calls_that_wait_for_a_lock_cost_no_instance() {
     let rig = Rig::with(|builder, _| builder.max_instances(1)).await;
     let _held = rig.hold("one").await;
-    let _waiting: Vec<_> = (0..1000)
-        .map(|_| spawn(rig.call("locked", json!([]))))
-        .collect();
+    let _waiting: Vec<_> = (0..1000).map(|_| spawn(rig.call("locked", json!([])))).collect();
     rig.until_lock("one", 1, 1000).await;
-    rig.call("echo", json!(1))
-        .lock_timeout(Duration::ZERO)
-        .await
-        .unwrap();
+    rig.call("echo", json!(1)).lock_timeout(Duration::ZERO).await.unwrap();
 }
 
 #[tokio::test]
 async fn the_wait_for_an_instance_is_bounded() {
     let rig = Rig::with(|builder, _| builder.max_instances(1)).await;
-    let _running = spawn(rig.call(
-        "steps",
-        json!([{"acquire": {"name": "started"}}, {"sleep": 3_600_000}]),
-    ));
+    let _running = spawn(rig.call("steps", json!([{"acquire": {"name": "started"}}, {"sleep": 3_600_000}])));
     rig.until_lock("started", 1, 0).await;
     fails(
-        rig.call("locked", json!([]))
-            .lock_timeout(Duration::from_millis(20))
-            .await,
+        rig.call("locked", json!([])).lock_timeout(Duration::from_millis(20)).await,
         ErrorKind::WaitTimeout,
         "no instance",
     );
@@ -100,25 +82,13 @@ async fn the_wait_for_an_instance_is_bounded() {
 async fn without_address_space_for_the_pool_instances_are_made_on_demand() {
     if !is_child() {
         // Threads reserve address space too, so their number must not follow the machine's cores.
-        rerun(
-            "ulimit -v 3145728 || exit",
-            &[
-                ("RAYON_NUM_THREADS", "2".as_ref()),
-                ("MALLOC_ARENA_MAX", "2".as_ref()),
-            ],
-        );
+        rerun("ulimit -v 3145728 || exit", &[("RAYON_NUM_THREADS", "2".as_ref()), ("MALLOC_ARENA_MAX", "2".as_ref())]);
         return;
     }
     let rig = Rig::new().await;
-    let calls: Vec<_> = (0..8)
-        .map(|_| spawn(rig.call("steps", json!([{"allocate": 40}, {"sleep": 20}]))))
-        .collect();
+    let calls: Vec<_> = (0..8).map(|_| spawn(rig.call("steps", json!([{"allocate": 40}, {"sleep": 20}])))).collect();
     for call in calls {
         join(call).await.unwrap();
     }
-    fails(
-        rig.call("steps", json!([{"allocate": 300}])).await,
-        ErrorKind::OutOfMemory,
-        "256 MiB",
-    );
+    fails(rig.call("steps", json!([{"allocate": 300}])).await, ErrorKind::OutOfMemory, "256 MiB");
 }

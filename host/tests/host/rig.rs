@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use penstock_core::{Client, Lock, MaxLocks, Permit};
 use penstock_host::store::Store;
-use penstock_host::{
-    CallBuilder, Component, Error, ErrorKind, Host, HostBuilder, RetryPolicy, Run,
-};
+use penstock_host::{CallBuilder, Component, Error, ErrorKind, Host, HostBuilder, RetryPolicy, Run};
 use penstock_testkit::{eventually_async, isolated, repo_root, within};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -20,20 +18,14 @@ pub const LONG: Duration = Duration::from_secs(120);
 
 pub fn guest(name: &str) -> PathBuf {
     let path = repo_root().join("wasm-guest/dist").join(name);
-    assert!(
-        path.exists(),
-        "{} is missing: run `make guests`",
-        path.display()
-    );
+    assert!(path.exists(), "{} is missing: run `make guests`", path.display());
     path
 }
 
 /// Retries are off, and nothing is written outside `folder` but compiled code.
 pub fn builder(client: &Client, folder: &Path) -> HostBuilder {
     Host::builder(client.clone())
-        .cache_dir(Some(
-            Path::new(env!("CARGO_TARGET_TMPDIR")).join("compiled"),
-        ))
+        .cache_dir(Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("compiled")))
         .output_root(folder.join("output"))
         .state_store(Store::open(folder.join("state").to_str().unwrap(), "app").unwrap())
         .retry(RetryPolicy::none())
@@ -56,32 +48,16 @@ impl Rig {
         Self::on(Client::memory(), configure).await
     }
 
-    pub async fn on(
-        client: Client,
-        configure: impl FnOnce(HostBuilder, &Path) -> HostBuilder,
-    ) -> Self {
+    pub async fn on(client: Client, configure: impl FnOnce(HostBuilder, &Path) -> HostBuilder) -> Self {
         let folder = TempDir::new().unwrap();
-        let host = configure(builder(&client, folder.path()), folder.path())
-            .build()
-            .unwrap();
+        let host = configure(builder(&client, folder.path()), folder.path()).build().unwrap();
         let mut components = Vec::new();
         for name in ["examples.wasm", "probes.wasm"] {
             components.push(host.load(guest(name)).await.unwrap());
         }
         components.push(host.builtins(&components));
-        let run = host
-            .run()
-            .workflow_id("wf")
-            .run_id("run-1")
-            .start()
-            .unwrap();
-        Self {
-            client,
-            host,
-            run,
-            components,
-            folder,
-        }
+        let run = host.run().workflow_id("wf").run_id("run-1").start().unwrap();
+        Self { client, host, run, components, folder }
     }
 
     pub fn path(&self, relative: &str) -> PathBuf {
@@ -89,16 +65,11 @@ impl Rig {
     }
 
     pub fn activity(&self, name: &str) -> penstock_host::Activity {
-        self.components
-            .iter()
-            .find_map(|component| component.activity(name).ok())
-            .unwrap()
+        self.components.iter().find_map(|component| component.activity(name).ok()).unwrap()
     }
 
     pub fn call(&self, name: &str, input: Value) -> CallBuilder {
-        self.run
-            .call(&self.activity(name), input.to_string())
-            .timeout(LONG)
+        self.run.call(&self.activity(name), input.to_string()).timeout(LONG)
     }
 
     pub async fn ok(&self, name: &str, input: Value) -> Value {
@@ -107,35 +78,25 @@ impl Rig {
 
     /// The lock as the probes name it: one permit.
     pub fn lock(&self, name: &str) -> Lock {
-        self.client
-            .lock(name)
-            .unwrap()
-            .max_locks(MaxLocks::new(1).unwrap())
+        self.client.lock(name).unwrap().max_locks(MaxLocks::new(1).unwrap())
     }
 
     pub async fn hold(&self, name: &str) -> Permit {
-        within("the test's own permit", self.lock(name).acquire())
-            .await
-            .unwrap()
+        within("the test's own permit", self.lock(name).acquire()).await.unwrap()
     }
 
     pub async fn until_lock(&self, name: &str, held: u64, waiting: u64) {
-        eventually_async(
-            &format!("{name} has {held} held and {waiting} waiting"),
-            async || {
-                let status = self.lock(name).status().await.unwrap();
-                (status.held, status.waiting) == (held, waiting)
-            },
-        )
+        eventually_async(&format!("{name} has {held} held and {waiting} waiting"), async || {
+            let status = self.lock(name).status().await.unwrap();
+            (status.held, status.waiting) == (held, waiting)
+        })
         .await;
     }
 
     pub async fn until_count(&self, tracker: &str, count: u64) {
         let tracker = self.client.tracker(tracker).unwrap();
-        eventually_async(&format!("the count is {count}"), async || {
-            tracker.status().await.unwrap().count == count
-        })
-        .await;
+        eventually_async(&format!("the count is {count}"), async || tracker.status().await.unwrap().count == count)
+            .await;
     }
 }
 
@@ -157,10 +118,7 @@ pub fn parsed(result: Result<String, Error>) -> Value {
 pub fn fails<T: Debug>(result: Result<T, Error>, kind: ErrorKind, part: &str) -> Error {
     let error = result.expect_err("it should fail");
     assert_eq!(error.kind(), kind, "{error}");
-    assert!(
-        error.message().contains(part),
-        "{part:?} is not in: {error}"
-    );
+    assert!(error.message().contains(part), "{part:?} is not in: {error}");
     error
 }
 
@@ -183,20 +141,12 @@ pub fn rerun(shell: &str, env: &[(&str, &OsStr)]) -> String {
     let output = isolated("sh")
         .args(["-c", &format!("{shell}\nexec \"$@\""), "sh"])
         .arg(std::env::current_exe().unwrap())
-        .args([
-            "--exact",
-            std::thread::current().name().unwrap(),
-            "--nocapture",
-        ])
+        .args(["--exact", std::thread::current().name().unwrap(), "--nocapture"])
         .env(CHILD, "1")
         .envs(env.iter().copied())
         .output()
         .unwrap();
-    let [stdout, stderr] =
-        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    assert!(
-        output.status.success() && stdout.contains("1 passed"),
-        "{stdout}{stderr}"
-    );
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(output.status.success() && stdout.contains("1 passed"), "{stdout}{stderr}");
     stderr
 }

@@ -19,37 +19,21 @@ async fn a_guest_reads_and_merges_stored_state() {
     ]);
     let merged = json!({"a": {"x": 1}, "b": 2});
     assert_eq!(rig.ok("steps", script).await, json!([{}, null, merged]));
-    assert_eq!(
-        serde_json::from_slice::<Value>(&std::fs::read(rig.path(CONFIG)).unwrap()).unwrap(),
-        merged
-    );
+    assert_eq!(serde_json::from_slice::<Value>(&std::fs::read(rig.path(CONFIG)).unwrap()).unwrap(), merged);
 }
 
 #[tokio::test]
 async fn the_stores_errors_reach_the_guest() {
     let rig = Rig::new().await;
+    fails(rig.call("steps", json!([{"get_state": ["../x", "workflows"]}])).await, ErrorKind::Invalid, "traversal");
     fails(
-        rig.call("steps", json!([{"get_state": ["../x", "workflows"]}]))
-            .await,
-        ErrorKind::Invalid,
-        "traversal",
-    );
-    fails(
-        rig.call(
-            "steps",
-            json!([{"save_state_object": ["wf", [1], "workflows"]}]),
-        )
-        .await,
+        rig.call("steps", json!([{"save_state_object": ["wf", [1], "workflows"]}])).await,
         ErrorKind::Invalid,
         "object",
     );
     put(&rig.path(CONFIG), "{broken");
     fails(
-        rig.call(
-            "steps",
-            json!([{"save_state": ["a", 1, "wf", "workflows"]}]),
-        )
-        .await,
+        rig.call("steps", json!([{"save_state": ["a", 1, "wf", "workflows"]}])).await,
         ErrorKind::Invalid,
         "config.json",
     );
@@ -64,17 +48,10 @@ async fn credentials_need_a_grant() {
     ];
     let rig = Rig::new().await;
     for step in &steps {
-        fails(
-            rig.call("steps", json!([step])).await,
-            ErrorKind::Denied,
-            "--allow-credentials",
-        );
+        fails(rig.call("steps", json!([step])).await, ErrorKind::Denied, "--allow-credentials");
     }
     let rig = Rig::with(|builder, _| builder.allow_credentials(true)).await;
-    assert_eq!(
-        rig.ok("steps", json!(steps)).await[2],
-        json!({"password": "p"})
-    );
+    assert_eq!(rig.ok("steps", json!(steps)).await[2], json!({"password": "p"}));
 }
 
 async fn source(rig: &Rig) -> Value {
@@ -86,24 +63,13 @@ async fn the_activities_of_a_run_share_its_state_and_other_runs_do_not() {
     let rig = Rig::new().await;
     put(&rig.path(CONFIG), r#"{"source": "stored"}"#);
     let state = rig.ok("steps", json!(["get_run_state"])).await[0].take();
-    assert_eq!(
-        [
-            &state["workflow_args"]["source"],
-            &state["workflow_args"]["workflow_run_id"]
-        ],
-        ["stored", "run-1"]
-    );
+    assert_eq!([&state["workflow_args"]["source"], &state["workflow_args"]["workflow_run_id"]], ["stored", "run-1"]);
     chrono::DateTime::parse_from_rfc3339(state["last_updated"].as_str().unwrap()).unwrap();
 
-    rig.ok("locked", json!([{"set_run_state": {"source": "set"}}]))
-        .await;
+    rig.ok("locked", json!([{"set_run_state": {"source": "set"}}])).await;
     assert_eq!(source(&rig).await, "set");
     let other = rig.host.run().workflow_id("wf").start().unwrap();
-    let seen = parsed(
-        other
-            .call(&rig.activity("steps"), r#"["get_run_state"]"#)
-            .await,
-    );
+    let seen = parsed(other.call(&rig.activity("steps"), r#"["get_run_state"]"#).await);
     assert_eq!(seen[0]["workflow_args"]["source"], "stored");
 }
 
@@ -123,10 +89,7 @@ async fn run_state_is_dropped_by_clean_by_an_error_and_at_the_end() {
 
 #[tokio::test]
 async fn run_state_is_loaded_again_only_once_it_is_old() {
-    for (ttl, expected) in [
-        (Duration::from_secs(900), "first"),
-        (Duration::ZERO, "second"),
-    ] {
+    for (ttl, expected) in [(Duration::from_secs(900), "first"), (Duration::ZERO, "second")] {
         let rig = Rig::with(|builder, _| builder.run_state_ttl(ttl)).await;
         put(&rig.path(CONFIG), r#"{"source": "first"}"#);
         assert_eq!(source(&rig).await, "first");

@@ -15,11 +15,7 @@ async fn a_guest_that_spins_sleeps_or_waits_ends_at_its_deadline_while_other_wor
     let rig = Rig::new().await;
     let _go = rig.hold("go").await;
     let background = spawn(rig.call("spin", json!({})));
-    for step in [
-        json!("spin"),
-        json!({"sleep": 3_600_000}),
-        json!({"pass": "go"}),
-    ] {
+    for step in [json!("spin"), json!({"sleep": 3_600_000}), json!({"pass": "go"})] {
         let deadline = Instant::now() + Duration::from_secs(1);
         let call = spawn(rig.call("locked", json!([step])).deadline(deadline));
         assert_eq!(rig.ok("echo", json!(1)).await, 1);
@@ -36,29 +32,16 @@ async fn a_guest_that_spins_sleeps_or_waits_ends_at_its_deadline_while_other_wor
 async fn a_call_that_waits_for_its_lock_ends_at_its_deadline() {
     let rig = Rig::new().await;
     let _held = rig.hold("one").await;
-    let call = rig
-        .call("locked", json!([]))
-        .timeout(Duration::from_millis(100));
-    fails(
-        within("the call", call).await,
-        ErrorKind::WaitTimeout,
-        "one",
-    );
+    let call = rig.call("locked", json!([])).timeout(Duration::from_millis(100));
+    fails(within("the call", call).await, ErrorKind::WaitTimeout, "one");
     rig.until_lock("one", 1, 0).await;
 }
 
 #[tokio::test]
 async fn a_call_past_its_deadline_never_starts_and_an_endless_one_does() {
     let rig = Rig::new().await;
-    fails(
-        rig.call("trap", json!({})).timeout(Duration::ZERO).await,
-        ErrorKind::WaitTimeout,
-        "before the activity",
-    );
-    let endless = rig
-        .call("locked", json!([{"sleep": 1}]))
-        .timeout(Duration::MAX)
-        .lock_timeout(Duration::MAX);
+    fails(rig.call("trap", json!({})).timeout(Duration::ZERO).await, ErrorKind::WaitTimeout, "before the activity");
+    let endless = rig.call("locked", json!([{"sleep": 1}])).timeout(Duration::MAX).lock_timeout(Duration::MAX);
     endless.await.unwrap();
 }
 
@@ -101,15 +84,8 @@ async fn a_cancelled_guest_may_finish_within_its_grace_period_and_is_stopped_aft
         token.cancel();
         join(call).await
     };
-    assert_eq!(
-        parsed(cancel("until_cancelled", LONG).await)[1],
-        "cancelled"
-    );
-    fails(
-        cancel("spin", Duration::from_millis(50)).await,
-        ErrorKind::Cancelled,
-        "cancelled",
-    );
+    assert_eq!(parsed(cancel("until_cancelled", LONG).await)[1], "cancelled");
+    fails(cancel("spin", Duration::from_millis(50)).await, ErrorKind::Cancelled, "cancelled");
     rig.until_lock("started", 0, 0).await;
 }
 

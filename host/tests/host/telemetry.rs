@@ -34,26 +34,17 @@ impl SpanExporter for Spans {
 /// Logs as JSON to stderr, and gathers spans if `export`.
 fn listen(export: bool) -> Spans {
     let spans = Spans::default();
-    let tracer = SdkTracerProvider::builder()
-        .with_simple_exporter(spans.clone())
-        .build()
-        .tracer("test");
+    let tracer = SdkTracerProvider::builder().with_simple_exporter(spans.clone()).build().tracer("test");
     tracing_subscriber::registry()
         .with(EnvFilter::new("penstock_host=info,penstock_guest=info"))
         .with(export.then(|| tracing_opentelemetry::layer().with_tracer(tracer)))
-        .with(
-            tracing_subscriber::fmt::layer()
-                .json()
-                .with_writer(std::io::stderr),
-        )
+        .with(tracing_subscriber::fmt::layer().json().with_writer(std::io::stderr))
         .init();
     spans
 }
 
 fn logged(stderr: &str, message: &str) -> Value {
-    let mut lines = stderr
-        .lines()
-        .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let mut lines = stderr.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
     lines
         .find(|line| line["fields"]["message"] == message)
         .unwrap_or_else(|| panic!("no {message:?} in {stderr}"))["fields"]
@@ -64,8 +55,8 @@ fn logged(stderr: &str, message: &str) -> Value {
 async fn a_call_is_a_span_under_its_trace_parent_with_the_lock_wait_and_the_guests_spans_below() {
     if !is_child() {
         let stderr = rerun("", &[]);
-        let [start, guest, end] = ["activity started", "from the guest", "activity ended"]
-            .map(|message| logged(&stderr, message));
+        let [start, guest, end] =
+            ["activity started", "from the guest", "activity ended"].map(|message| logged(&stderr, message));
         for line in [&start, &guest, &end] {
             assert_eq!(line["trace_id"], TRACE);
             assert!(stderr.contains(&format!("exported {}", line["span_id"].as_str().unwrap())));
@@ -78,32 +69,16 @@ async fn a_call_is_a_span_under_its_trace_parent_with_the_lock_wait_and_the_gues
         return;
     }
     let spans = listen(true);
-    let call = Rig::new()
-        .await
-        .call("locked", json!([{"log": "from the guest"}, "trap"]));
-    call.trace_parent(&format!("00-{TRACE}-{PARENT}-01"))
-        .await
-        .unwrap_err();
+    let call = Rig::new().await.call("locked", json!([{"log": "from the guest"}, "trap"]));
+    call.trace_parent(&format!("00-{TRACE}-{PARENT}-01")).await.unwrap_err();
 
     let spans = spans.0.lock();
-    let span = |name: &str| {
-        spans
-            .iter()
-            .find(|span| span.name == name)
-            .unwrap_or_else(|| panic!("no {name} in {spans:?}"))
-    };
+    let span =
+        |name: &str| spans.iter().find(|span| span.name == name).unwrap_or_else(|| panic!("no {name} in {spans:?}"));
     assert_eq!(span("locked").parent_span_id.to_string(), PARENT);
     assert!(matches!(span("locked").status, Status::Error { .. }));
-    for (child, parent) in [
-        ("lock wait", "locked"),
-        ("outer", "locked"),
-        ("renamed", "outer"),
-    ] {
-        assert_eq!(
-            span(child).parent_span_id,
-            span(parent).span_context.span_id(),
-            "{child}"
-        );
+    for (child, parent) in [("lock wait", "locked"), ("outer", "locked"), ("renamed", "outer")] {
+        assert_eq!(span(child).parent_span_id, span(parent).span_context.span_id(), "{child}");
         assert_eq!(span(child).span_context.trace_id().to_string(), TRACE);
     }
     assert!(span("lock wait").end_time <= span("outer").start_time);
@@ -114,24 +89,13 @@ async fn a_call_is_a_span_under_its_trace_parent_with_the_lock_wait_and_the_gues
 async fn logs_have_ids_without_an_exporter_and_despite_a_malformed_trace_parent() {
     if !is_child() {
         let stderr = rerun("", &[]);
-        let (start, end) = (
-            logged(&stderr, "activity started"),
-            logged(&stderr, "activity ended"),
-        );
+        let (start, end) = (logged(&stderr, "activity started"), logged(&stderr, "activity ended"));
         assert_eq!(start["trace_id"].as_str().unwrap().len(), 32);
-        assert_eq!(
-            (&start["trace_id"], &start["span_id"]),
-            (&end["trace_id"], &end["span_id"])
-        );
+        assert_eq!((&start["trace_id"], &start["span_id"]), (&end["trace_id"], &end["span_id"]));
         return;
     }
     listen(false);
-    Rig::new()
-        .await
-        .call("echo", json!(1))
-        .trace_parent("00-é-1")
-        .await
-        .unwrap();
+    Rig::new().await.call("echo", json!(1)).trace_parent("00-é-1").await.unwrap();
 }
 
 /// How many measurements each series has had.
@@ -140,13 +104,9 @@ struct Series(Arc<Mutex<BTreeMap<String, u64>>>);
 
 impl Series {
     fn set<'a>(&self, name: &str, labels: impl Iterator<Item = &'a KeyValue>, count: u64) {
-        let mut labels: Vec<_> = labels
-            .map(|label| format!("{}={}", label.key, label.value))
-            .collect();
+        let mut labels: Vec<_> = labels.map(|label| format!("{}={}", label.key, label.value)).collect();
         labels.sort();
-        self.0
-            .lock()
-            .insert(format!("{name} {}", labels.join(" ")), count);
+        self.0.lock().insert(format!("{name} {}", labels.join(" ")), count);
     }
 }
 
@@ -155,14 +115,12 @@ impl PushMetricExporter for Series {
         for metric in metrics.scope_metrics().flat_map(|scope| scope.metrics()) {
             match metric.data() {
                 AggregatedMetrics::U64(MetricData::Sum(sum)) => {
-                    sum.data_points().for_each(|point| {
-                        self.set(metric.name(), point.attributes(), point.value())
-                    });
+                    sum.data_points().for_each(|point| self.set(metric.name(), point.attributes(), point.value()));
                 }
                 AggregatedMetrics::F64(MetricData::Histogram(histogram)) => {
-                    histogram.data_points().for_each(|point| {
-                        self.set(metric.name(), point.attributes(), point.count())
-                    });
+                    histogram
+                        .data_points()
+                        .for_each(|point| self.set(metric.name(), point.attributes(), point.count()));
                 }
                 other => panic!("unexpected {other:?}"),
             }
@@ -190,18 +148,11 @@ async fn metrics_count_every_ending_and_take_no_label_from_data() {
         return;
     }
     let series = Series::default();
-    let provider = SdkMeterProvider::builder()
-        .with_periodic_exporter(series.clone())
-        .build();
+    let provider = SdkMeterProvider::builder().with_periodic_exporter(series.clone()).build();
     opentelemetry::global::set_meter_provider(provider.clone());
     let rig = Rig::new().await;
     for name in ["a", "b"] {
-        rig.call(
-            "locked",
-            json!([{"acquire": {"name": name}}, {"fail_as": name}]),
-        )
-        .await
-        .unwrap_err();
+        rig.call("locked", json!([{"acquire": {"name": name}}, {"fail_as": name}])).await.unwrap_err();
     }
     rig.ok("locked", json!([])).await;
     let revoked = spawn(rig.call("locked", json!([{"sleep": 3_600_000}])));
@@ -210,10 +161,7 @@ async fn metrics_count_every_ending_and_take_no_label_from_data() {
     rig.until_lock("one", 1, 1).await;
     abandoned.abort();
     abandoned.await.unwrap_err();
-    rig.lock("one")
-        .revoke(rig.lock("one").status().await.unwrap().holders[0].token)
-        .await
-        .unwrap();
+    rig.lock("one").revoke(rig.lock("one").status().await.unwrap().holders[0].token).await.unwrap();
     join(revoked).await.unwrap_err();
     provider.force_flush().unwrap();
 
@@ -226,10 +174,7 @@ async fn metrics_count_every_ending_and_take_no_label_from_data() {
     ]);
     for (outcome, count) in [("ok", 1), ("failed", 2), ("lost", 1), ("cancelled", 1)] {
         for name in ["calls", "duration"] {
-            expected.insert(
-                format!("penstock.activity.{name} activity=locked outcome={outcome}"),
-                count,
-            );
+            expected.insert(format!("penstock.activity.{name} activity=locked outcome={outcome}"), count);
         }
     }
     assert_eq!(*series.0.lock(), expected);

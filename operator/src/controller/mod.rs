@@ -68,23 +68,16 @@ impl Pace {
     const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
     fn new() -> Self {
-        Self {
-            not_before: Instant::now(),
-            failures: 0,
-        }
+        Self { not_before: Instant::now(), failures: 0 }
     }
 
     fn succeeded(&mut self, pause: Duration) {
-        *self = Self {
-            not_before: Instant::now() + pause,
-            failures: 0,
-        };
+        *self = Self { not_before: Instant::now() + pause, failures: 0 };
     }
 
     /// Returns when to retry: after at least a second, doubling, with jitter.
     fn failed(&mut self) -> Instant {
-        let backoff =
-            Duration::from_secs(1 << self.failures.min(5)).mul_f64(1.0 + fastrand::f64() / 2.0);
+        let backoff = Duration::from_secs(1 << self.failures.min(5)).mul_f64(1.0 + fastrand::f64() / 2.0);
         self.failures = self.failures.saturating_add(1);
         Instant::now() + backoff.min(Self::LONGEST_BACKOFF)
     }
@@ -140,21 +133,14 @@ impl Controller {
             let before = std::mem::replace(&mut now, Instant::now());
             if now - before > LEAST_TERM_LEFT {
                 // Another leader may have removed declarations, which old entries would bring back.
-                return tracing::warn!(
-                    "the process was frozen for {:?}; starting over",
-                    now - before
-                );
+                return tracing::warn!("the process was frozen for {:?}; starting over", now - before);
             }
             if now >= next_resync {
                 next_resync = now + RESYNC_EVERY;
                 self.resync();
             }
             self.start_due(now);
-            let due = [
-                self.syncs.next_due(),
-                self.writes.next_due(),
-                self.sweeps.next_due(),
-            ];
+            let due = [self.syncs.next_due(), self.writes.next_due(), self.sweeps.next_due()];
             let wake = due.into_iter().flatten().fold(now + TICK, Instant::min);
             tokio::select! {
                 Some((scope, event)) = watches.next() => self.on_watch(scope, event),
@@ -199,8 +185,7 @@ impl Controller {
             return self.resync();
         };
         if let Some((key, entry)) = Key::of(id).and_then(|key| self.entries.get_key_value(&key)) {
-            self.syncs
-                .push(key, entry.sync.not_before.max(Instant::now()));
+            self.syncs.push(key, entry.sync.not_before.max(Instant::now()));
         }
     }
 

@@ -20,13 +20,7 @@ pub struct Queue<K> {
 impl<K: Clone + Eq + Hash> Queue<K> {
     /// At most `width` keys run at once.
     pub fn new(width: usize) -> Self {
-        Self {
-            width,
-            serial: 0,
-            slots: HashMap::new(),
-            order: BTreeMap::new(),
-            running: HashSet::new(),
-        }
+        Self { width, serial: 0, slots: HashMap::new(), order: BTreeMap::new(), running: HashSet::new() }
     }
 
     /// Schedules `key` for `at`, unless it is due sooner.

@@ -23,10 +23,7 @@ fn retry_time() -> Instant {
 
 impl Controller {
     pub(super) fn start_sync(&mut self, key: Key) {
-        let revision = self
-            .entries
-            .get(&key)
-            .map(|entry| entry.object.revision.clone());
+        let revision = self.entries.get(&key).map(|entry| entry.object.revision.clone());
         let context = self.context.clone();
         match (self.health.clone(), revision) {
             (Health::Up(redis), Some(revision)) => {
@@ -34,9 +31,7 @@ impl Controller {
                 self.tasks.spawn(async move {
                     // A call to a silent Redis takes longer to fail than the link does to notice.
                     let outage = async {
-                        let down = health
-                            .wait_for(|health| matches!(health, Health::Down(_)))
-                            .await;
+                        let down = health.wait_for(|health| matches!(health, Health::Down(_))).await;
                         match &*down.ok()? {
                             Health::Down(problem) => Some(problem.clone()),
                             _ => None,
@@ -52,42 +47,22 @@ impl Controller {
             (Health::Up(redis), None) => {
                 let deleted = self.deleted.get(&key).cloned();
                 self.tasks.spawn(async move {
-                    let outcome = retire(
-                        &redis,
-                        &context.kube,
-                        &context.cluster_id,
-                        &key,
-                        deleted.as_deref(),
-                    )
-                    .await;
+                    let outcome = retire(&redis, &context.kube, &context.cluster_id, &key, deleted.as_deref()).await;
                     Done::Retired(key, deleted, outcome)
                 });
             }
-            (Health::Down(problem), Some(revision)) => {
-                self.on_synced(&key, &revision, Err(problem))
-            }
+            (Health::Down(problem), Some(revision)) => self.on_synced(&key, &revision, Err(problem)),
             // The link's next change syncs and sweeps everything.
             (Health::Connecting, _) | (Health::Down(_), None) => self.syncs.finish(&key),
         }
     }
 
-    pub(super) fn on_synced(
-        &mut self,
-        key: &Key,
-        revision: &Revision,
-        outcome: Result<Snapshot, Problem>,
-    ) {
+    pub(super) fn on_synced(&mut self, key: &Key, revision: &Revision, outcome: Result<Snapshot, Problem>) {
         self.syncs.finish(key);
         let metrics = &self.context.metrics;
-        metrics
-            .syncs
-            .count(if outcome.is_ok() { "ok" } else { "error" });
+        metrics.syncs.count(if outcome.is_ok() { "ok" } else { "error" });
         // A newer revision has its own sync queued.
-        let Some(entry) = self
-            .entries
-            .get_mut(key)
-            .filter(|entry| entry.object.revision == *revision)
-        else {
+        let Some(entry) = self.entries.get_mut(key).filter(|entry| entry.object.revision == *revision) else {
             return;
         };
         let (now, time) = (Instant::now(), Timestamp::now());
@@ -118,12 +93,7 @@ impl Controller {
         self.writes.push(key, entry.write.not_before.max(now));
     }
 
-    pub(super) fn on_retired(
-        &mut self,
-        key: &Key,
-        deleted: Option<String>,
-        outcome: anyhow::Result<()>,
-    ) {
+    pub(super) fn on_retired(&mut self, key: &Key, deleted: Option<String>, outcome: anyhow::Result<()>) {
         self.syncs.finish(key);
         if let Err(error) = outcome {
             tracing::warn!(resource = %key, %error, "cannot remove the declaration yet");
@@ -137,8 +107,7 @@ impl Controller {
     pub(super) fn start_sweep(&mut self) {
         match self.health.clone() {
             Health::Up(redis) => {
-                self.tasks
-                    .spawn(async move { Done::Listed(redis.list_all().await) });
+                self.tasks.spawn(async move { Done::Listed(redis.list_all().await) });
             }
             Health::Connecting | Health::Down(_) => self.sweeps.finish(&()),
         }
@@ -150,9 +119,7 @@ impl Controller {
             Ok(ids) => {
                 let now = Instant::now();
                 for key in ids.into_iter().filter_map(Key::of) {
-                    if !self.entries.contains_key(&key)
-                        && self.scopes.iter().any(|scope| scope.has_listed(&key))
-                    {
+                    if !self.entries.contains_key(&key) && self.scopes.iter().any(|scope| scope.has_listed(&key)) {
                         self.syncs.push(&key, now);
                     }
                 }

@@ -46,9 +46,7 @@ impl Scope {
 
 impl Controller {
     /// Every scope's events, each with the scope's index.
-    pub(super) fn watches(
-        &self,
-    ) -> impl Stream<Item = (usize, watcher::Result<Event<Raw>>)> + Unpin + use<> {
+    pub(super) fn watches(&self) -> impl Stream<Item = (usize, watcher::Result<Event<Raw>>)> + Unpin + use<> {
         select_all(self.scopes.iter().enumerate().map(|(index, scope)| {
             let objects = api(&self.context.kube, scope.kind, scope.namespace.as_deref());
             watcher(objects, watcher::Config::default().timeout(WATCH_SECONDS))
@@ -96,11 +94,7 @@ impl Controller {
         if self.scopes.iter().all(|scope| scope.listed) {
             self.context.readiness.set(true);
             let cluster = &self.context.cluster_id;
-            tracing::info!(
-                resources = self.entries.len(),
-                cluster,
-                "watching every resource"
-            );
+            tracing::info!(resources = self.entries.len(), cluster, "watching every resource");
         }
     }
 
@@ -110,16 +104,7 @@ impl Controller {
             self.syncs.push(&key, now);
             self.deleted.remove(&key);
             let (sync, write) = (Pace::new(), Pace::new());
-            self.entries.insert(
-                key,
-                Entry {
-                    object,
-                    wanted: None,
-                    listing,
-                    sync,
-                    write,
-                },
-            );
+            self.entries.insert(key, Entry { object, wanted: None, listing, sync, write });
             return;
         };
         let old = std::mem::replace(&mut entry.object, object);
@@ -129,10 +114,7 @@ impl Controller {
             entry.wanted = None;
             self.syncs.push(&key, now);
         } else if old.status != *stored
-            && entry
-                .wanted
-                .as_ref()
-                .is_some_and(|wanted| wanted.replacing(stored).is_some())
+            && entry.wanted.as_ref().is_some_and(|wanted| wanted.replacing(stored).is_some())
         {
             // Another leader may have seen something newer, so look before writing over it.
             entry.wanted = None;
@@ -165,14 +147,9 @@ mod tests {
     /// Is only fed events: nothing here connects.
     fn controller() -> Controller {
         crate::install_crypto();
-        let kube = kube::Client::try_from(kube::Config::new("http://127.0.0.1:1".parse().unwrap()))
-            .unwrap();
+        let kube = kube::Client::try_from(kube::Config::new("http://127.0.0.1:1".parse().unwrap())).unwrap();
         Controller::new(Arc::new(Context {
-            link: Link::open(
-                RedisConfig::new("redis://127.0.0.1:1").unwrap(),
-                Arc::default(),
-            )
-            .0,
+            link: Link::open(RedisConfig::new("redis://127.0.0.1:1").unwrap(), Arc::default()).0,
             events: Events::new(kube.clone(), "test".into()),
             kube,
             cluster_id: "cluster".into(),
@@ -187,10 +164,7 @@ mod tests {
         controller.on_watch(scope, Ok(Event::Init));
         for name in names {
             let object = json!({"metadata": {"name": name, "namespace": namespace, "uid": name}});
-            controller.on_watch(
-                scope,
-                Ok(Event::InitApply(serde_json::from_value(object).unwrap())),
-            );
+            controller.on_watch(scope, Ok(Event::InitApply(serde_json::from_value(object).unwrap())));
         }
     }
 

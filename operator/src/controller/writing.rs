@@ -23,11 +23,7 @@ impl Controller {
             return self.writes.push(&key, entry.write.not_before);
         }
         let object = &entry.object;
-        let Some(status) = entry
-            .wanted
-            .as_ref()
-            .and_then(|wanted| wanted.replacing(&object.status))
-        else {
+        let Some(status) = entry.wanted.as_ref().and_then(|wanted| wanted.replacing(&object.status)) else {
             return self.writes.finish(&key);
         };
         let transition = status.transition_from(&object.status);
@@ -44,12 +40,7 @@ impl Controller {
         });
     }
 
-    pub(super) fn on_written(
-        &mut self,
-        key: &Key,
-        replaced: &str,
-        outcome: anyhow::Result<Option<Object>>,
-    ) {
+    pub(super) fn on_written(&mut self, key: &Key, replaced: &str, outcome: anyhow::Result<Option<Object>>) {
         self.writes.finish(key);
         self.context.metrics.status_writes.count(match &outcome {
             Ok(Some(_)) => "ok",

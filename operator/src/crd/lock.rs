@@ -16,10 +16,7 @@ use serde::{Deserialize, Serialize};
     shortname = "plock",
     status = "LockStatus",
     doc = "A Lock limits how much work may use a shared resource at once, across every client of one Redis. Clients name it by its namespace and name.",
-    scale(
-        spec_replicas_path = ".spec.maxLocks",
-        status_replicas_path = ".status.held"
-    ),
+    scale(spec_replicas_path = ".spec.maxLocks", status_replicas_path = ".status.held"),
     printcolumn(name = "Limit", type_ = "integer", json_path = ".spec.maxLocks"),
     printcolumn(name = "Held", type_ = "integer", json_path = ".status.held"),
     printcolumn(name = "Waiting", type_ = "integer", json_path = ".status.waiting"),
@@ -28,16 +25,8 @@ use serde::{Deserialize, Serialize};
         type_ = "string",
         json_path = ".status.conditions[?(@.type==\"Available\")].status"
     ),
-    printcolumn(
-        name = "Ready",
-        type_ = "string",
-        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
-    ),
-    printcolumn(
-        name = "Age",
-        type_ = "date",
-        json_path = ".metadata.creationTimestamp"
-    ),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn = r#"{"name": "Suspend", "type": "boolean", "jsonPath": ".spec.suspend", "priority": 1}"#,
     printcolumn = r#"{"name": "Reason", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Available\")].reason", "priority": 1}"#
 )]

@@ -1,9 +1,6 @@
 //! The custom resources. Their doc comments are what `kubectl explain` prints.
 
-#![allow(
-    clippy::duplicated_attributes,
-    reason = "columns of one type are not duplicates"
-)]
+#![allow(clippy::duplicated_attributes, reason = "columns of one type are not duplicates")]
 
 mod lock;
 mod tracker;
@@ -36,9 +33,8 @@ pub fn yaml(only: Option<Kind>) -> Result<String> {
 /// What the derive macros cannot say.
 fn polished(definition: CustomResourceDefinition) -> Result<Value> {
     let mut definition = serde_json::to_value(definition)?;
-    let schema = definition
-        .pointer_mut("/spec/versions/0/schema/openAPIV3Schema")
-        .context("the definition has no schema")?;
+    let schema =
+        definition.pointer_mut("/spec/versions/0/schema/openAPIV3Schema").context("the definition has no schema")?;
     // Every field has a default, so a resource may leave `spec` out.
     schema["properties"]["spec"]["default"] = json!({});
     if let Some(root) = schema.as_object_mut() {

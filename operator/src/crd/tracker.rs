@@ -17,22 +17,10 @@ use serde::{Deserialize, Serialize};
     status = "TrackerStatus",
     doc = "A Tracker counts work in flight across every client of one Redis, and says when it has gone quiet. Clients name it by its namespace and name.",
     printcolumn(name = "Count", type_ = "integer", json_path = ".status.count"),
-    printcolumn(
-        name = "Idle",
-        type_ = "string",
-        json_path = ".status.conditions[?(@.type==\"Idle\")].status"
-    ),
+    printcolumn(name = "Idle", type_ = "string", json_path = ".status.conditions[?(@.type==\"Idle\")].status"),
     printcolumn(name = "Suspend", type_ = "boolean", json_path = ".spec.suspend"),
-    printcolumn(
-        name = "Ready",
-        type_ = "string",
-        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
-    ),
-    printcolumn(
-        name = "Age",
-        type_ = "date",
-        json_path = ".metadata.creationTimestamp"
-    ),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn = r#"{"name": "Threshold", "type": "integer", "jsonPath": ".spec.busyThreshold", "priority": 1}"#,
     printcolumn = r#"{"name": "Reason", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Idle\")].reason", "priority": 1}"#
 )]

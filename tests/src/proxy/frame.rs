@@ -7,12 +7,7 @@ pub(super) fn length(bytes: &[u8]) -> Option<usize> {
         let rest = bytes.get(at..)?;
         let end = rest.iter().position(|byte| *byte == b'\n')?;
         // A null has a negative count, and so no body.
-        let count = || {
-            str::from_utf8(rest.get(1..end - 1)?)
-                .ok()?
-                .parse::<usize>()
-                .ok()
-        };
+        let count = || str::from_utf8(rest.get(1..end - 1)?).ok()?.parse::<usize>().ok();
         at += end + 1;
         missing -= 1;
         match rest[0] {

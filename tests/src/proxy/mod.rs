@@ -103,12 +103,7 @@ impl Proxy {
 
     /// Makes every open connection swallow all bytes for ever, without closing. New ones work.
     pub fn half_open(&self) {
-        self.update(|state| {
-            state
-                .links
-                .iter()
-                .for_each(|link| link.silent.store(true, SeqCst))
-        });
+        self.update(|state| state.links.iter().for_each(|link| link.silent.store(true, SeqCst)));
     }
 
     /// Lets the next request that contains `needle` run, then closes instead of replying.
@@ -174,12 +169,7 @@ impl Shared {
         let server = TcpStream::connect((Ipv4Addr::LOCALHOST, state.upstream))?;
         client.set_nodelay(true)?;
         server.set_nodelay(true)?;
-        let link = Arc::new(Link {
-            client,
-            server,
-            silent: AtomicBool::new(false),
-            doomed: Mutex::new(None),
-        });
+        let link = Arc::new(Link { client, server, silent: AtomicBool::new(false), doomed: Mutex::new(None) });
         state.links.push(Arc::clone(&link));
         state.connections += 1;
 
@@ -195,11 +185,7 @@ impl Shared {
             let _ = shared.forward_replies(&link);
             if !link.silent.load(SeqCst) {
                 link.close();
-                shared
-                    .state
-                    .lock()
-                    .links
-                    .retain(|other| !Arc::ptr_eq(other, &link));
+                shared.state.lock().links.retain(|other| !Arc::ptr_eq(other, &link));
             }
         });
         Ok(())
@@ -247,16 +233,10 @@ impl Shared {
     }
 
     /// The next bytes that the faults let through. The stream's end is an error.
-    fn receive<'a>(
-        &self,
-        link: &Link,
-        mut from: &TcpStream,
-        buffer: &'a mut [u8],
-    ) -> io::Result<&'a [u8]> {
+    fn receive<'a>(&self, link: &Link, mut from: &TcpStream, buffer: &'a mut [u8]) -> io::Result<&'a [u8]> {
         loop {
             let count = from.read(buffer)?;
-            self.changed
-                .wait_while(&mut self.state.lock(), |state| state.stalled);
+            self.changed.wait_while(&mut self.state.lock(), |state| state.stalled);
             if count == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }

@@ -28,12 +28,7 @@ impl TopologyBuilder {
             server.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
             if index < SHARDS {
                 let (first, last) = (index * SLOTS / SHARDS, (index + 1) * SLOTS / SHARDS - 1);
-                server.run(&[
-                    "CLUSTER",
-                    "ADDSLOTSRANGE",
-                    &first.to_string(),
-                    &last.to_string(),
-                ]);
+                server.run(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
             }
             for (other, bus_port) in topology.servers.iter().zip(&bus_ports) {
                 let (port, bus_port) = (other.client_port().to_string(), u16::to_string(bus_port));
@@ -45,26 +40,18 @@ impl TopologyBuilder {
         for (index, replica) in topology.servers.iter().enumerate().skip(SHARDS) {
             let primary = node_id(&topology.servers[index % SHARDS]);
             eventually("the replica knows its primary", || {
-                replica
-                    .try_query::<()>(&["CLUSTER", "REPLICATE", &primary])
-                    .is_ok()
+                replica.try_query::<()>(&["CLUSTER", "REPLICATE", &primary]).is_ok()
             });
         }
         topology.wait_for_replicas();
         for server in &topology.servers {
             eventually("the Cluster is up", || {
                 let nodes: String = server.query(&["CLUSTER", "NODES"]);
-                server
-                    .query::<String>(&["CLUSTER", "INFO"])
-                    .contains("cluster_state:ok")
+                server.query::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok")
                     && nodes.matches("slave").count() == SHARDS * self.replicas
             });
         }
-        topology.url = format!(
-            "{}://127.0.0.1:{}",
-            topology.scheme(),
-            topology.servers[0].client_port()
-        );
+        topology.url = format!("{}://127.0.0.1:{}", topology.scheme(), topology.servers[0].client_port());
         topology
     }
 }
@@ -79,48 +66,27 @@ impl Topology {
     pub fn slot_owner(&self, slot: u16) -> &Redis {
         let claims = |server: &&Redis| {
             let nodes: String = server.query(&["CLUSTER", "NODES"]);
-            let own = nodes
-                .lines()
-                .find(|line| line.contains("myself"))
-                .unwrap_or_default();
+            let own = nodes.lines().find(|line| line.contains("myself")).unwrap_or_default();
             own.split(' ').skip(8).any(|range| {
                 let (first, last) = range.split_once('-').unwrap_or((range, range));
                 matches!((first.parse(), last.parse()), (Ok(first), Ok(last)) if (first..=last).contains(&slot))
             })
         };
-        self.primaries()
-            .into_iter()
-            .find(claims)
-            .expect("a running primary claims the slot")
+        self.primaries().into_iter().find(claims).expect("a running primary claims the slot")
     }
 
     /// Moves `slot` to the next primary one key at a time, calling `after_each_key` as it goes.
     pub fn move_slot(&self, slot: u16, mut after_each_key: impl FnMut()) {
         let (from, primaries) = (self.slot_owner(slot), self.primaries());
-        let position = primaries
-            .iter()
-            .position(|server| server.port() == from.port());
+        let position = primaries.iter().position(|server| server.port() == from.port());
         let to = primaries[(position.unwrap_or(0) + 1) % primaries.len()];
         let (slot, to_id, port) = (slot.to_string(), node_id(to), to.client_port().to_string());
         to.run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &node_id(from)]);
         from.run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &to_id]);
-        let next_key = || {
-            from.query::<Vec<Vec<u8>>>(&["CLUSTER", "GETKEYSINSLOT", &slot, "1"])
-                .pop()
-        };
+        let next_key = || from.query::<Vec<Vec<u8>>>(&["CLUSTER", "GETKEYSINSLOT", &slot, "1"]).pop();
         while let Some(key) = next_key() {
             redis::cmd("MIGRATE")
-                .arg(&[
-                    "127.0.0.1",
-                    &port,
-                    "",
-                    "0",
-                    "60000",
-                    "AUTH2",
-                    ADMIN,
-                    ADMIN,
-                    "KEYS",
-                ])
+                .arg(&["127.0.0.1", &port, "", "0", "60000", "AUTH2", ADMIN, ADMIN, "KEYS"])
                 .arg(key)
                 .query::<Value>(&mut from.connection().expect("the source runs"))
                 .expect("the key moves");
@@ -136,13 +102,8 @@ impl Topology {
     ///
     /// A running primary hands over without loss. A stopped one is taken over as it stands.
     pub fn cluster_failover(&self, primary: &Redis) -> &Redis {
-        let follows =
-            |replica: &&Redis| self.primary_of(replica).map(Redis::port) == Some(primary.port());
-        let replica = self
-            .replicas()
-            .into_iter()
-            .find(follows)
-            .expect("the primary has a replica");
+        let follows = |replica: &&Redis| self.primary_of(replica).map(Redis::port) == Some(primary.port());
+        let replica = self.replicas().into_iter().find(follows).expect("the primary has a replica");
         let promoted = || replica.info("role").as_deref() == Some("master");
         let command: &[&str] = match primary.info("role") {
             Some(_) => &["CLUSTER", "FAILOVER"],

@@ -56,8 +56,7 @@ impl TopologyBuilder {
     /// Turns `default` off, and makes clients sign in as `name` with these ACL `rules`.
     pub fn user(mut self, name: &str, rules: &str) -> Self {
         self.user = Some((name.to_owned(), rules.to_owned()));
-        self.password
-            .get_or_insert_with(|| "user-password".to_owned());
+        self.password.get_or_insert_with(|| "user-password".to_owned());
         self
     }
 
@@ -78,11 +77,7 @@ impl TopologyBuilder {
         let mut topology = self.empty();
         let primary = self.data_server(&topology, &[]);
         let follow = [format!("replicaof 127.0.0.1 {}", primary.client_port())];
-        topology.url = format!(
-            "{}://127.0.0.1:{}",
-            topology.scheme(),
-            primary.client_port()
-        );
+        topology.url = format!("{}://127.0.0.1:{}", topology.scheme(), primary.client_port());
         topology.servers.push(primary);
         for _ in 0..self.replicas {
             topology.servers.push(self.data_server(&topology, &follow));
@@ -108,9 +103,7 @@ impl TopologyBuilder {
             .server
             .clone()
             .config(format!("user {REPLICATION} on >{REPLICATION} ~* &* +@all"))
-            .config(format!(
-                "masteruser {REPLICATION}\nmasterauth {REPLICATION}"
-            ))
+            .config(format!("masteruser {REPLICATION}\nmasterauth {REPLICATION}"))
             .config("repl-diskless-sync-delay 0")
             .config(extra.join("\n"));
         if let Some(password) = &self.password {
@@ -163,26 +156,19 @@ impl Topology {
         }
         if let Some(pki) = &self.pki {
             let read = |path| std::fs::read(path).expect("a PEM file");
-            config = config
-                .ca_pem(read(pki.ca()))
-                .client_pem(read(pki.client_cert()), read(pki.client_key()));
+            config = config.ca_pem(read(pki.ca())).client_pem(read(pki.client_cert()), read(pki.client_key()));
         }
         config
     }
 
     /// Everything that a child process needs: `command.envs(topology.env())`.
     pub fn env(&self) -> Vec<(&'static str, String)> {
-        let file = |path: fn(&Pki) -> std::path::PathBuf| {
-            self.pki.as_ref().map(|pki| path(pki).display().to_string())
-        };
+        let file = |path: fn(&Pki) -> std::path::PathBuf| self.pki.as_ref().map(|pki| path(pki).display().to_string());
         [
             ("PENSTOCK_REDIS_URL", Some(self.url.clone())),
             ("PENSTOCK_REDIS_USERNAME", self.username.clone()),
             ("PENSTOCK_REDIS_PASSWORD", self.password.clone()),
-            (
-                "PENSTOCK_REDIS_SENTINEL_PASSWORD",
-                self.sentinel_password.clone(),
-            ),
+            ("PENSTOCK_REDIS_SENTINEL_PASSWORD", self.sentinel_password.clone()),
             ("PENSTOCK_REDIS_CA_FILE", file(Pki::ca)),
             ("PENSTOCK_REDIS_CERT_FILE", file(Pki::client_cert)),
             ("PENSTOCK_REDIS_KEY_FILE", file(Pki::client_key)),
@@ -237,12 +223,8 @@ impl Topology {
     pub fn wait_for_replicas(&self) {
         let offset = |server: &Redis| server.info("master_repl_offset")?.parse::<u64>().ok();
         for replica in self.replicas() {
-            eventually("the replica is linked", || {
-                replica.info("master_link_status").as_deref() == Some("up")
-            });
-            let primary = self
-                .primary_of(replica)
-                .expect("a replica follows one of our servers");
+            eventually("the replica is linked", || replica.info("master_link_status").as_deref() == Some("up"));
+            let primary = self.primary_of(replica).expect("a replica follows one of our servers");
             let wanted = offset(primary);
             eventually("the replica catches up", || offset(replica) >= wanted);
         }
@@ -253,9 +235,7 @@ impl Topology {
     }
 
     fn server_at(&self, port: &str) -> Option<&Redis> {
-        self.servers
-            .iter()
-            .find(|server| server.client_port().to_string() == port)
+        self.servers.iter().find(|server| server.client_port().to_string() == port)
     }
 
     fn with_role(&self, role: &str) -> Vec<&Redis> {
@@ -264,11 +244,7 @@ impl Topology {
     }
 
     fn scheme(&self) -> &'static str {
-        if self.pki.is_some() {
-            "rediss"
-        } else {
-            "redis"
-        }
+        if self.pki.is_some() { "rediss" } else { "redis" }
     }
 
     fn secured(&self, server: RedisBuilder) -> RedisBuilder {

@@ -20,19 +20,14 @@ impl Pki {
         let pki = Self(TempDir::with_prefix("penstock-pki-")?);
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params
-            .distinguished_name
-            .push(DnType::CommonName, "Penstock test CA");
+        params.distinguished_name.push(DnType::CommonName, "Penstock test CA");
         let ca = CertifiedIssuer::self_signed(params, KeyPair::generate()?)?;
         fs::write(pki.ca(), ca.pem())?;
         for role in ["server", "client"] {
             let mut params = CertificateParams::new(["127.0.0.1".to_owned()])?;
             params.distinguished_name.push(DnType::CommonName, role);
             let key = KeyPair::generate()?;
-            fs::write(
-                pki.file(&format!("{role}.crt")),
-                params.signed_by(&key, &ca)?.pem(),
-            )?;
+            fs::write(pki.file(&format!("{role}.crt")), params.signed_by(&key, &ca)?.pem())?;
             fs::write(pki.file(&format!("{role}.key")), key.serialize_pem())?;
         }
         Ok(pki)

@@ -31,11 +31,7 @@ impl TopologyBuilder {
             sentinel.run(&periods.split(' ').collect::<Vec<_>>());
             topology.sentinels.push(sentinel);
         }
-        topology.url = format!(
-            "{}+sentinel://{}/{service}",
-            topology.scheme(),
-            topology.sentinel_hosts()
-        );
+        topology.url = format!("{}+sentinel://{}/{service}", topology.scheme(), topology.sentinel_hosts());
         topology
     }
 }
@@ -52,19 +48,12 @@ impl Topology {
     /// `127.0.0.1:PORT,...` for every Sentinel.
     pub fn sentinel_hosts(&self) -> String {
         let host = |sentinel: &Redis| format!("127.0.0.1:{}", sentinel.client_port());
-        self.sentinels
-            .iter()
-            .map(host)
-            .collect::<Vec<_>>()
-            .join(",")
+        self.sentinels.iter().map(host).collect::<Vec<_>>().join(",")
     }
 
     /// The server that the first running Sentinel names as primary.
     pub fn sentinel_primary(&self) -> &Redis {
-        let named = self
-            .sentinels
-            .iter()
-            .find_map(|sentinel| self.named_by(sentinel));
+        let named = self.sentinels.iter().find_map(|sentinel| self.named_by(sentinel));
         named.expect("a Sentinel is running")
     }
 
@@ -73,16 +62,9 @@ impl Topology {
     /// An old primary that still runs takes writes until Sentinel demotes it, some seconds later.
     pub fn sentinel_failover(&self) -> &Redis {
         let old = self.sentinel_primary().port();
-        let running = || {
-            self.sentinels
-                .iter()
-                .filter(|sentinel| self.named_by(sentinel).is_some())
-        };
+        let running = || self.sentinels.iter().filter(|sentinel| self.named_by(sentinel).is_some());
         let leader = running().next().expect("a Sentinel is running");
-        let moved = |sentinel| {
-            self.named_by(sentinel)
-                .is_some_and(|named| named.port() != old)
-        };
+        let moved = |sentinel| self.named_by(sentinel).is_some_and(|named| named.port() != old);
         eventually("Sentinel promotes a replica", || {
             // Refused while one is under way, or until Sentinel has seen a fit replica.
             moved(leader) || {
@@ -90,9 +72,7 @@ impl Topology {
                 false
             }
         });
-        eventually("every Sentinel names the new primary", || {
-            running().all(moved)
-        });
+        eventually("every Sentinel names the new primary", || running().all(moved));
         self.sentinel_primary()
     }
 

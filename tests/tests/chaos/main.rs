@@ -14,15 +14,11 @@ fn chaos(arguments: &str) -> (bool, String) {
 }
 
 fn assert_caught(variant: &str, rules: &[&str]) {
-    let (passed, printed) = chaos(&format!(
-        "--topologies single --only pause --calm 8s --grants 1500 --patience 8s --broken {variant}"
-    ));
+    let (passed, printed) =
+        chaos(&format!("--topologies single --only pause --calm 8s --grants 1500 --patience 8s --broken {variant}"));
     assert!(!passed, "{printed}");
     for rule in rules {
-        assert!(
-            printed.contains(&format!("VIOLATED {rule} ")),
-            "{rule} was not reported:\n{printed}"
-        );
+        assert!(printed.contains(&format!("VIOLATED {rule} ")), "{rule} was not reported:\n{printed}");
     }
 }
 
@@ -31,20 +27,8 @@ fn every_kind_of_fault_on_every_topology_breaks_no_rule() {
     let (passed, printed) = chaos("--calm 3s --grants 5000");
     assert!(passed, "{printed}");
     // A rule that was never applied would pass too.
-    for rule in [
-        "Limit",
-        "Tokens",
-        "Order",
-        "FalseIdle",
-        "Drain",
-        "Progress",
-        "Leftovers",
-    ] {
-        assert_eq!(
-            printed.matches(&format!(" {rule} ")).count(),
-            4,
-            "{rule}:\n{printed}"
-        );
+    for rule in ["Limit", "Tokens", "Order", "FalseIdle", "Drain", "Progress", "Leftovers"] {
+        assert_eq!(printed.matches(&format!(" {rule} ")).count(), 4, "{rule}:\n{printed}");
     }
 }
 

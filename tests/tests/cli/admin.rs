@@ -7,20 +7,8 @@ use crate::harness::{Launch, Site, is_alive};
 #[test]
 fn doctor_checks_everything_and_passes_a_sound_redis() {
     let site = Site::with(Some(Redis::builder().config("appendonly yes").start()));
-    let text = site
-        .penstock("doctor")
-        .run()
-        .ok()
-        .prints(&["0 problems"])
-        .stdout
-        .to_lowercase();
-    for check in [
-        "connection",
-        "version",
-        "eviction",
-        "persistence",
-        "replica",
-    ] {
+    let text = site.penstock("doctor").run().ok().prints(&["0 problems"]).stdout.to_lowercase();
+    for check in ["connection", "version", "eviction", "persistence", "replica"] {
         assert!(text.contains(check), "no {check} in:\n{text}");
     }
 }
@@ -28,38 +16,23 @@ fn doctor_checks_everything_and_passes_a_sound_redis() {
 /// A Redis with an eviction policy may drop a lock's state when its memory is full.
 #[test]
 fn doctor_says_how_to_fix_an_eviction_policy_and_missing_persistence() {
-    let redis = Redis::builder()
-        .config("maxmemory 64mb")
-        .config("maxmemory-policy allkeys-lru");
+    let redis = Redis::builder().config("maxmemory 64mb").config("maxmemory-policy allkeys-lru");
     let site = Site::with(Some(redis.start()));
-    site.penstock("doctor")
-        .run()
-        .prints(&["allkeys-lru", "fix:", "noeviction", "appendonly"]);
+    site.penstock("doctor").run().prints(&["allkeys-lru", "fix:", "noeviction", "appendonly"]);
     let ran = site.penstock("doctor -o json").run();
     let report = ran.json();
     let findings = report["findings"].as_array().unwrap();
-    let eviction = findings
-        .iter()
-        .find(|finding| finding["check"] == "eviction")
-        .unwrap();
+    let eviction = findings.iter().find(|finding| finding["check"] == "eviction").unwrap();
     assert_ne!(eviction["severity"], "ok");
-    assert!(
-        findings
-            .iter()
-            .all(|finding| finding["severity"] == "ok" || finding["fix"].is_string()),
-        "{report}"
-    );
-    let problems = findings
-        .iter()
-        .any(|finding| finding["severity"] == "problem");
+    assert!(findings.iter().all(|finding| finding["severity"] == "ok" || finding["fix"].is_string()), "{report}");
+    let problems = findings.iter().any(|finding| finding["severity"] == "problem");
     ran.exits(i32::from(problems));
 }
 
 #[test]
 fn doctor_reports_missing_rights() {
     let site = Site::with_redis();
-    site.redis()
-        .run(&["ACL", "SETUSER", "default", "-evalsha", "-eval"]);
+    site.redis().run(&["ACL", "SETUSER", "default", "-evalsha", "-eval"]);
     let ran = site.penstock("doctor").run().prints(&["problem ", "fix:"]);
     assert!(matches!(ran.code, Some(1 | 69)), "{ran:?}");
     assert!(ran.stdout.to_lowercase().contains("eval"), "{ran:?}");
@@ -69,21 +42,11 @@ fn doctor_reports_missing_rights() {
 fn doctor_explains_a_redis_that_is_absent_or_wants_a_password() {
     let site = Site::with(Some(Redis::builder().config("requirepass right").start()));
     let absent = format!("doctor --redis redis://127.0.0.1:{}", free_port());
-    site.penstock(&absent)
-        .run()
-        .exits(69)
-        .prints(&["connection", "fix: Check that Redis runs"]);
-    let ran = site
-        .penstock("doctor")
-        .env("PENSTOCK_REDIS_PASSWORD", "hunter2")
-        .run()
-        .exits(69);
+    site.penstock(&absent).run().exits(69).prints(&["connection", "fix: Check that Redis runs"]);
+    let ran = site.penstock("doctor").env("PENSTOCK_REDIS_PASSWORD", "hunter2").run().exits(69);
     assert!(!ran.prints(&["password"]).stdout.contains("hunter2"));
     site.write("password", "right\n");
-    site.penstock("doctor")
-        .env("PENSTOCK_REDIS_PASSWORD_FILE", "password")
-        .run()
-        .ok();
+    site.penstock("doctor").env("PENSTOCK_REDIS_PASSWORD_FILE", "password").run().ok();
 }
 
 #[test]
@@ -96,15 +59,9 @@ fn revoke_ends_a_stuck_holder_without_waiting_for_its_lease() {
     let waiter = site.exec(flags, "true").start();
     site.until("database", "waiting", 1);
 
-    site.penstock("revoke database --token 1")
-        .run()
-        .exits(2)
-        .says(&["no holder with token 1", "penstock status"]);
+    site.penstock("revoke database --token 1").run().exits(2).says(&["no holder with token 1", "penstock status"]);
     assert!(is_alive(command));
-    site.penstock(&format!("revoke database --token {}", site.read("token")))
-        .run()
-        .ok()
-        .prints(&["revoked"]);
+    site.penstock(&format!("revoke database --token {}", site.read("token"))).run().ok().prints(&["revoked"]);
     holder.finish().exits(74).says(&["revoked"]);
     assert!(!is_alive(command));
     waiter.finish().ok();

@@ -42,10 +42,7 @@ macro_rules! signal {
 
         #[tonic::async_trait]
         impl $service for Sink {
-            async fn export(
-                &self,
-                request: Request<$request>,
-            ) -> Result<Response<$response>, Status> {
+            async fn export(&self, request: Request<$request>) -> Result<Response<$response>, Status> {
                 self.note(&request.metadata().clone().into_headers());
                 self.0.lock().$kept.extend(request.into_inner().$field);
                 Ok(Response::new(<$response>::default()))
@@ -63,9 +60,7 @@ signal!(take_logs, logs::logs_service_server::LogsService,
 
 impl Sink {
     fn note(&self, headers: &HeaderMap) {
-        let team = headers
-            .get("x-team")
-            .map(|value| value.to_str().unwrap().to_owned());
+        let team = headers.get("x-team").map(|value| value.to_str().unwrap().to_owned());
         self.0.lock().teams.push(team);
     }
 }
@@ -83,14 +78,10 @@ impl Collector {
 
     pub fn grpc() -> Self {
         Self::start(|sink| {
-            Routes::new(trace::trace_service_server::TraceServiceServer::new(
-                sink.clone(),
-            ))
-            .add_service(metrics::metrics_service_server::MetricsServiceServer::new(
-                sink.clone(),
-            ))
-            .add_service(logs::logs_service_server::LogsServiceServer::new(sink))
-            .into_axum_router()
+            Routes::new(trace::trace_service_server::TraceServiceServer::new(sink.clone()))
+                .add_service(metrics::metrics_service_server::MetricsServiceServer::new(sink.clone()))
+                .add_service(logs::logs_service_server::LogsServiceServer::new(sink))
+                .into_axum_router()
         })
     }
 
@@ -100,11 +91,7 @@ impl Collector {
         let url = format!("http://{}", listener.local_addr().unwrap());
         let sink = Sink::default();
         runtime.spawn(axum::serve(listener, routes(sink.clone())).into_future());
-        Self {
-            url,
-            sink,
-            _runtime: runtime,
-        }
+        Self { url, sink, _runtime: runtime }
     }
 
     pub fn take(&self) -> Received {

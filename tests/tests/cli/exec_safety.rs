@@ -13,17 +13,13 @@ const FAMILY: [&str; 4] = ["command", "child", "orphan", "daemon"];
 
 /// Starts a command with a child, an orphan and a daemon, all of which note SIGTERM and carry on.
 fn stubborn_family(site: &Site, flags: &str) -> (Running, [Pid; 4]) {
-    let stubborn =
-        "trap \"touch $1.term\" TERM; echo $$ > $1.pid; while [ -e stubborn ]; do sleep 0.05; done";
+    let stubborn = "trap \"touch $1.term\" TERM; echo $$ > $1.pid; while [ -e stubborn ]; do sleep 0.05; done";
     site.write("stubborn", stubborn);
     let script = "sh stubborn child & (sh stubborn orphan &); (setsid sh stubborn daemon &); \
                   echo $PPID > warden.pid; exec sh stubborn command";
     let running = site.exec(flags, script).start();
     let family = FAMILY.map(|name| site.started(name));
-    successor(site, "--lock unrelated")
-        .finish()
-        .exits(1)
-        .prints(&FAMILY);
+    successor(site, "--lock unrelated").finish().exits(1).prints(&FAMILY);
     (running, family)
 }
 
@@ -36,10 +32,7 @@ fn successor(site: &Site, flags: &str) -> Running {
 
 fn assert_all_got_sigterm(site: &Site) {
     for name in FAMILY {
-        assert!(
-            site.has(&format!("{name}.term")),
-            "the {name} got no SIGTERM"
-        );
+        assert!(site.has(&format!("{name}.term")), "the {name} got no SIGTERM");
     }
 }
 
@@ -52,10 +45,7 @@ fn cut_off_from_redis_the_whole_family_is_dead_before_the_next_grant() {
     site.until("database", "waiting", 1);
     proxy.stall();
     next.finish().ok();
-    holder
-        .finish()
-        .exits(74)
-        .says(&["lock database", "was stopped"]);
+    holder.finish().exits(74).says(&["lock database", "was stopped"]);
     assert_all_got_sigterm(&site);
 }
 
@@ -87,10 +77,7 @@ fn a_tracked_family_is_dead_before_a_drain_sees_idle() {
 /// A holder that is killed with no other traffic: the waiter is granted when its lease ends.
 #[test]
 fn sigkill_of_penstock_or_its_group_kills_the_whole_family() {
-    for send in [
-        |pid| kill(pid, Signal::SIGKILL),
-        |pid| killpg(pid, Signal::SIGKILL),
-    ] {
+    for send in [|pid| kill(pid, Signal::SIGKILL), |pid| killpg(pid, Signal::SIGKILL)] {
         let site = Site::with_redis();
         let (holder, _) = stubborn_family(&site, ONE);
         let next = successor(&site, ONE);
@@ -114,14 +101,8 @@ fn sigkill_of_the_warden_kills_the_whole_family() {
 #[test]
 fn the_warden_is_not_named_penstock_so_that_killing_by_name_spares_it() {
     let site = Site::with_redis();
-    let ran = site
-        .exec(ONE, "cat /proc/$PPID/comm /proc/$PPID/cmdline")
-        .run()
-        .ok();
-    assert_eq!(
-        ran.stdout.trim_end_matches('\0'),
-        "exec-warden\nexec-warden"
-    );
+    let ran = site.exec(ONE, "cat /proc/$PPID/comm /proc/$PPID/cmdline").run().ok();
+    assert_eq!(ran.stdout.trim_end_matches('\0'), "exec-warden\nexec-warden");
 }
 
 #[test]
@@ -138,12 +119,7 @@ fn a_command_that_keeps_forking_leaves_no_process_behind() {
     let mut holder = site.exec(ONE, script).start();
     eventually("it has forked", || site.read("pids").lines().count() > 20);
     holder.signal(Signal::SIGKILL);
-    let pids = || {
-        site.read("pids")
-            .lines()
-            .map(|pid| Pid::from_raw(pid.parse().unwrap()))
-            .collect::<Vec<_>>()
-    };
+    let pids = || site.read("pids").lines().map(|pid| Pid::from_raw(pid.parse().unwrap())).collect::<Vec<_>>();
     site.exec(ONE, "true").run().ok();
     assert_eq!(pids().into_iter().filter(|pid| is_alive(*pid)).count(), 0);
 }
@@ -155,9 +131,7 @@ fn a_command_outlives_many_leases_and_a_short_pause() {
     let mut holder = site.hold("holder", flags);
     holder.signal(Signal::SIGSTOP);
     holder.signal(Signal::SIGCONT);
-    site.exec(&format!("{flags} --wait 7s"), "true")
-        .run()
-        .exits(75);
+    site.exec(&format!("{flags} --wait 7s"), "true").run().exits(75);
     site.go("holder");
     holder.finish().ok();
 }
@@ -167,9 +141,7 @@ fn a_command_outlives_many_leases_and_a_short_pause() {
 fn a_grant_that_expired_during_a_pause_never_starts_the_command() {
     let site = Site::with_redis();
     let first = site.hold("first", ONE);
-    let mut paused = site
-        .exec(ONE, "[ -e second.go ] || touch overlapped")
-        .start();
+    let mut paused = site.exec(ONE, "[ -e second.go ] || touch overlapped").start();
     site.until("database", "waiting", 1);
     paused.signal(Signal::SIGSTOP);
     site.go("first");
@@ -188,9 +160,7 @@ fn a_grant_that_expired_during_a_pause_never_starts_the_command() {
 #[test]
 fn background_work_keeps_the_permit_until_it_ends() {
     let site = Site::with_redis();
-    site.exec(ONE, "(sleep 0.3; touch finished) & exit 5")
-        .run()
-        .exits(5);
+    site.exec(ONE, "(sleep 0.3; touch finished) & exit 5").run().exits(5);
     assert!(site.has("finished"));
 }
 
@@ -199,10 +169,7 @@ fn background_work_that_lingers_is_ended_but_a_daemon_is_left_running() {
     let site = Site::with_redis();
     site.write("daemon", until_go("daemon"));
     let script = "setsid sh daemon & trap '' TERM; sleep 600 & echo $! > lingerer.pid";
-    site.exec("--lock database", script)
-        .run()
-        .ok()
-        .says(&["terminated 1 process that outlived `sh`", "setsid"]);
+    site.exec("--lock database", script).run().ok().says(&["terminated 1 process that outlived `sh`", "setsid"]);
     let daemon = site.started("daemon");
     let alive = (is_alive(site.started("lingerer")), is_alive(daemon));
     site.go("daemon");

@@ -29,10 +29,7 @@ fn shows_the_place_in_the_queue_as_it_changes() {
 fn the_command_and_a_pager_beside_it_can_both_read_the_terminal() {
     let site = Site::with_redis();
     site.write("ask", format!("read name; echo $name; {}", until_go("ask")));
-    site.write(
-        "pager",
-        "read name; read key < /dev/tty; echo \"$name pressed $key\"; touch ask.go",
-    );
+    site.write("pager", "read name; read key < /dev/tty; echo \"$name pressed $key\"; touch ask.go");
     let mut terminal = Terminal::shell(&site);
     terminal.press(&format!("{EXEC} sh ask | sh pager\nsomeone\n"));
     site.started("ask");
@@ -44,18 +41,13 @@ fn the_command_and_a_pager_beside_it_can_both_read_the_terminal() {
 #[test]
 fn ctrl_c_reaches_the_command_once_and_it_may_carry_on() {
     let site = Site::with_redis();
-    site.write(
-        "job",
-        format!("trap 'echo int >> log' INT; {}; exit 9", until_go("job")),
-    );
+    site.write("job", format!("trap 'echo int >> log' INT; {}; exit 9", until_go("job")));
     let mut terminal = Terminal::shell(&site);
     terminal.press(&format!("{EXEC} sh job\n"));
     site.started("job");
     for presses in 1..=3 {
         terminal.press("\x03");
-        eventually("the trap runs", || {
-            site.read("log").lines().count() >= presses
-        });
+        eventually("the trap runs", || site.read("log").lines().count() >= presses);
         assert_eq!(site.status_of("database")["held"], 1);
     }
     site.go("job");
@@ -67,10 +59,7 @@ fn ctrl_c_reaches_the_command_once_and_it_may_carry_on() {
 fn ctrl_c_releases_and_ends_the_loop_of_the_calling_script() {
     let site = Site::with_redis();
     site.write("job", "echo $$ > job.pid; exec sleep 600");
-    site.write(
-        "loop",
-        format!("for i in 1 2; do {EXEC} sh job; touch went-on; done"),
-    );
+    site.write("loop", format!("for i in 1 2; do {EXEC} sh job; touch went-on; done"));
     let mut terminal = Terminal::shell(&site);
     terminal.press("bash loop\n");
     site.started("job");
@@ -106,9 +95,7 @@ fn a_command_left_suspended_is_dead_before_the_next_grant() {
     let job = site.started("job");
     terminal.press("\x1a");
     terminal.expect(PROMPT);
-    site.exec("--lock database --max-locks 1", &format!("! kill -0 {job}"))
-        .run()
-        .ok();
+    site.exec("--lock database --max-locks 1", &format!("! kill -0 {job}")).run().ok();
     terminal.press("fg\n");
     terminal.expect("was stopped before it finished");
     terminal.expect_exit(74);

@@ -10,23 +10,17 @@ use std::{
 };
 
 use nix::unistd::{Pid, setsid};
-use penstock_testkit::{
-    Process, Redis, Signal, binary, cache_dir, eventually, isolated, repo_root,
-};
+use penstock_testkit::{Process, Redis, Signal, binary, cache_dir, eventually, isolated, repo_root};
 use serde_json::Value;
 use tempfile::{NamedTempFile, TempDir};
 
 /// A shell command that says it has started, and ends when `NAME.go` appears or its folder goes.
 pub fn until_go(name: &str) -> String {
-    format!(
-        "echo $$ > {name}.pid; until [ -e {name}.go ] || [ ! -e {name}.pid ]; do sleep 0.02; done"
-    )
+    format!("echo $$ > {name}.pid; until [ -e {name}.go ] || [ ! -e {name}.pid ]; do sleep 0.02; done")
 }
 
 pub fn lock_yaml(name: &str, spec: &str) -> String {
-    format!(
-        "apiVersion: penstock.dev/v1alpha1\nkind: Lock\nmetadata:\n  name: {name}\nspec:\n  {spec}\n"
-    )
+    format!("apiVersion: penstock.dev/v1alpha1\nkind: Lock\nmetadata:\n  name: {name}\nspec:\n  {spec}\n")
 }
 
 pub fn tracker_yaml(name: &str, spec: &str) -> String {
@@ -76,9 +70,7 @@ impl Site {
     /// The process whose id a command writes to `NAME.pid`, once it has.
     pub fn started(&self, name: &str) -> Pid {
         let file = format!("{name}.pid");
-        eventually(&format!("{name} starts"), || {
-            self.read(&file).ends_with('\n')
-        });
+        eventually(&format!("{name} starts"), || self.read(&file).ends_with('\n'));
         Pid::from_raw(self.read(&file).trim().parse().unwrap())
     }
 
@@ -90,25 +82,10 @@ impl Site {
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut command = isolated(program.as_ref());
         let penstock = binary("penstock");
-        let path = format!(
-            "{}:{}",
-            penstock.parent().unwrap().display(),
-            std::env::var("PATH").unwrap()
-        );
-        command
-            .current_dir(self.dir.path())
-            .env("PATH", path)
-            .stdin(Stdio::null());
-        command
-            .env("PENSTOCK_CACHE", cache_dir())
-            .env("XDG_DATA_HOME", self.path("data"));
-        for name in [
-            "APPLICATION_NAME",
-            "CLEANUP_BASE_PATHS",
-            "ATLAN_CLEANUP_BASE_PATHS",
-            "TRACEPARENT",
-            "NO_COLOR",
-        ] {
+        let path = format!("{}:{}", penstock.parent().unwrap().display(), std::env::var("PATH").unwrap());
+        command.current_dir(self.dir.path()).env("PATH", path).stdin(Stdio::null());
+        command.env("PENSTOCK_CACHE", cache_dir()).env("XDG_DATA_HOME", self.path("data"));
+        for name in ["APPLICATION_NAME", "CLEANUP_BASE_PATHS", "ATLAN_CLEANUP_BASE_PATHS", "TRACEPARENT", "NO_COLOR"] {
             command.env_remove(name);
         }
         if let Some(redis) = &self.redis {
@@ -138,25 +115,13 @@ impl Site {
     /// Makes the example component `examples.wasm` in this folder.
     pub fn add_examples(&self) {
         let examples = repo_root().join("wasm-guest/dist/examples.wasm");
-        assert!(
-            examples.is_file(),
-            "{} is missing: run `make guests`",
-            examples.display()
-        );
+        assert!(examples.is_file(), "{} is missing: run `make guests`", examples.display());
         if !self.has("examples.wasm") {
             std::os::unix::fs::symlink(examples, self.path("examples.wasm")).unwrap();
         }
         // Compiled once into the cache, and not by every test that starts at the same time.
         static COMPILED: Once = Once::new();
-        COMPILED.call_once(|| {
-            assert!(
-                self.penstock("inspect examples.wasm")
-                    .output()
-                    .unwrap()
-                    .status
-                    .success()
-            )
-        });
+        COMPILED.call_once(|| assert!(self.penstock("inspect examples.wasm").output().unwrap().status.success()));
     }
 
     /// `penstock run examples.wasm ARGUMENTS`.
@@ -174,10 +139,7 @@ impl Site {
 
     /// Starts a command that runs under `flags` until [`Self::go`], and waits until it does.
     pub fn hold(&self, name: &str, flags: &str) -> Running {
-        let running = self
-            .exec(flags, &until_go(name))
-            .env("PENSTOCK_INSTANCE", name)
-            .start();
+        let running = self.exec(flags, &until_go(name)).env("PENSTOCK_INSTANCE", name).start();
         self.started(name);
         running
     }
@@ -194,20 +156,14 @@ impl Site {
     /// The status of the lock or tracker `name`, or null.
     pub fn status_of(&self, name: &str) -> Value {
         let status = self.status();
-        let mut all = ["locks", "trackers"]
-            .into_iter()
-            .flat_map(|kind| status[kind].as_array().unwrap());
-        all.find(|each| each["name"] == name)
-            .cloned()
-            .unwrap_or_default()
+        let mut all = ["locks", "trackers"].into_iter().flat_map(|kind| status[kind].as_array().unwrap());
+        all.find(|each| each["name"] == name).cloned().unwrap_or_default()
     }
 
     #[track_caller]
     pub fn until(&self, name: &str, field: &str, value: impl Into<Value>) {
         let value = value.into();
-        eventually(&format!("{field} of {name} is {value}"), || {
-            self.status_of(name)[field] == value
-        });
+        eventually(&format!("{field} of {name} is {value}"), || self.status_of(name)[field] == value);
     }
 }
 
@@ -235,22 +191,12 @@ impl Launch for Command {
     fn start(&mut self) -> Running {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         let append = |file: &NamedTempFile| File::options().append(true).open(file).unwrap();
-        Running {
-            process: Process::spawn(self.stdout(append(&stdout)).stderr(append(&stderr))),
-            stdout,
-            stderr,
-        }
+        Running { process: Process::spawn(self.stdout(append(&stdout)).stderr(append(&stderr))), stdout, stderr }
     }
 
     fn feed(&mut self, stdin: impl AsRef<[u8]>) -> Ran {
         let mut running = self.stdin(Stdio::piped()).start();
-        running
-            .process
-            .stdin
-            .take()
-            .unwrap()
-            .write_all(stdin.as_ref())
-            .unwrap();
+        running.process.stdin.take().unwrap().write_all(stdin.as_ref()).unwrap();
         running.finish()
     }
 }
@@ -299,13 +245,7 @@ impl Ran {
 
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
-        assert_eq!(
-            self.code,
-            Some(code),
-            "stdout: {:.2000}\nstderr: {:.2000}",
-            self.stdout,
-            self.stderr
-        );
+        assert_eq!(self.code, Some(code), "stdout: {:.2000}\nstderr: {:.2000}", self.stdout, self.stderr);
         self
     }
 
@@ -335,12 +275,8 @@ impl Ran {
 
 /// The complete lines of `text`, as JSON.
 pub fn json_lines(text: &str) -> Vec<Value> {
-    let lines = text
-        .split_inclusive('\n')
-        .filter(|line| line.ends_with('\n'));
-    lines
-        .map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}")))
-        .collect()
+    let lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    lines.map(|line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"))).collect()
 }
 
 #[track_caller]
@@ -361,11 +297,7 @@ pub fn most_at_once(log: &str) -> i32 {
 
 pub fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
     let bytes = |unit: u16| {
-        if big_endian {
-            unit.to_be_bytes()
-        } else {
-            unit.to_le_bytes()
-        }
+        if big_endian { unit.to_be_bytes() } else { unit.to_le_bytes() }
     };
     text.encode_utf16().flat_map(bytes).collect()
 }
@@ -376,10 +308,7 @@ pub fn encodings(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     vec![
         ("CRLF", text.replace('\n', "\r\n").into()),
         ("CR", text.replace('\n', "\r").into()),
-        (
-            "blank lines",
-            format!("\n\n{}", text.replace('\n', "\n  \n")).into(),
-        ),
+        ("blank lines", format!("\n\n{}", text.replace('\n', "\n  \n")).into()),
         ("no final newline", text.trim_end().into()),
         ("UTF-16 LE", utf16(&marked, false)),
         ("UTF-16 BE", utf16(&marked, true)),

@@ -10,14 +10,9 @@ use crate::harness::{Launch, Site, most_at_once, until_go};
 /// The fenced blocks under `heading`. There must be exactly as many as the test runs.
 fn blocks<const N: usize>(heading: &str) -> [String; N] {
     let page = fs::read_to_string(repo_root().join("docs/recipes.md")).unwrap();
-    let section = page
-        .split("\n## ")
-        .find(|section| section.starts_with(heading))
-        .unwrap();
+    let section = page.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let fenced = section.split("\n```").skip(1).step_by(2);
-    let blocks: Vec<_> = fenced
-        .map(|block| block.split_once('\n').unwrap().1.to_owned())
-        .collect();
+    let blocks: Vec<_> = fenced.map(|block| block.split_once('\n').unwrap().1.to_owned()).collect();
     blocks.try_into().unwrap()
 }
 
@@ -29,10 +24,7 @@ fn shell(site: &Site, block: &str) -> Command {
 
 /// Stands in for the user's program: it logs its start and end, and waits for `NAME.go` between.
 fn program(site: &Site, name: &str) {
-    let script = format!(
-        "#!/bin/sh\necho +{name} >> log$1; {}; echo -{name} >> log$1\n",
-        until_go(name)
-    );
+    let script = format!("#!/bin/sh\necho +{name} >> log$1; {}; echo -{name} >> log$1\n", until_go(name));
     // Written by another process, since a file that this one has had open may be "busy" to exec.
     site.program("tee").arg(name).feed(script).ok();
     fs::set_permissions(site.path(name), fs::Permissions::from_mode(0o755)).unwrap();
@@ -47,9 +39,7 @@ fn one_migration_at_a_time() {
     site.until("migrations", "waiting", 2);
     shell(&site, &skip).run().ok();
     site.go("migrate");
-    replicas
-        .into_iter()
-        .for_each(|replica| drop(replica.finish().ok()));
+    replicas.into_iter().for_each(|replica| drop(replica.finish().ok()));
     assert_eq!(site.read("log"), "+migrate\n-migrate\n".repeat(3));
 }
 
@@ -59,15 +49,12 @@ fn n_connections_per_tenant() {
     let site = Site::with_redis();
     program(&site, "report");
     shell(&site, &declare).run().ok();
-    let reports = ["a", "a", "a", "a", "b", "b"]
-        .map(|tenant| shell(&site, &report).env("TENANT", tenant).start());
+    let reports = ["a", "a", "a", "a", "b", "b"].map(|tenant| shell(&site, &report).env("TENANT", tenant).start());
     site.until("connections", "waiting", 2);
     let most = || ["loga", "logb"].map(|log| most_at_once(&site.read(log)));
     eventually("both tenants run two reports", || most() == [2, 2]);
     site.go("report");
-    reports
-        .into_iter()
-        .for_each(|report| drop(report.finish().ok()));
+    reports.into_iter().for_each(|report| drop(report.finish().ok()));
     assert_eq!(most(), [2, 2]);
 }
 
@@ -85,13 +72,8 @@ fn drain_before_a_deploy() {
     let late = shell(&site, &job).start();
     site.until("jobs", "waiting", 1);
     site.go("job");
-    [early, deploy, late]
-        .into_iter()
-        .for_each(|each| drop(each.finish().ok()));
-    assert_eq!(
-        site.read("log"),
-        "+job\n-job\n+deploy\n-deploy\n+job\n-job\n"
-    );
+    [early, deploy, late].into_iter().for_each(|each| drop(each.finish().ok()));
+    assert_eq!(site.read("log"), "+job\n-job\n+deploy\n-deploy\n+job\n-job\n");
 }
 
 #[test]
@@ -100,40 +82,25 @@ fn a_cronjob_under_a_lock() {
     let site = Site::with_redis();
     program(&site, "backup");
     site.apply(&yaml);
-    site.redis()
-        .run(&["CONFIG", "SET", "requirepass", "secret"]);
+    site.redis().run(&["CONFIG", "SET", "requirepass", "secret"]);
 
     let documents: Vec<Value> = serde_saphyr::from_multiple(&yaml).unwrap();
-    let container =
-        &documents[1]["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0];
+    let container = &documents[1]["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"][0];
     let pod = || {
-        let mut words = container["command"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|word| word.as_str().unwrap());
+        let mut words = container["command"].as_array().unwrap().iter().map(|word| word.as_str().unwrap());
         let mut command = site.program(words.next().unwrap());
         command.args(words);
         for variable in container["env"].as_array().unwrap() {
             let value = variable["value"].as_str().unwrap_or("secret");
-            let value = value.replace(
-                "redis://penstock-redis.penstock.svc:6379",
-                &site.redis().url(),
-            );
-            assert!(
-                !value.contains(".svc"),
-                "the address must be the test's own Redis"
-            );
+            let value = value.replace("redis://penstock-redis.penstock.svc:6379", &site.redis().url());
+            assert!(!value.contains(".svc"), "the address must be the test's own Redis");
             command.env(variable["name"].as_str().unwrap(), value);
         }
         command.start()
     };
     let pods = [pod(), pod()];
     eventually("one pod waits", || {
-        let status = site
-            .penstock("status -n shop -o json")
-            .env("PENSTOCK_REDIS_PASSWORD", "secret")
-            .run();
+        let status = site.penstock("status -n shop -o json").env("PENSTOCK_REDIS_PASSWORD", "secret").run();
         status.ok().json()["locks"][0]["waiting"] == 1
     });
     site.go("backup");
@@ -154,9 +121,7 @@ fn use_a_fencing_token() {
         tokens.push(site.read("report.token").trim().to_owned());
     }
     site.write("late.csv", "late");
-    let late = shell(&site, "./publish late.csv")
-        .env("PENSTOCK_TOKEN", &tokens[0])
-        .run();
+    let late = shell(&site, "./publish late.csv").env("PENSTOCK_TOKEN", &tokens[0]).run();
     late.exits(1).says(&["a later holder"]);
     assert_eq!(site.read("report.csv"), "second");
 }

@@ -12,37 +12,21 @@ use crate::{
 fn shows_holders_waiters_and_tracker_counts() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "maxLocks: 2"));
-    let _holder = site.hold(
-        "web-1",
-        "--lock database --weight 2 --track http --note backup",
-    );
-    let _waiter = site
-        .exec("--lock database --priority 7", "true")
-        .env("PENSTOCK_INSTANCE", "web-2")
-        .start();
+    let _holder = site.hold("web-1", "--lock database --weight 2 --track http --note backup");
+    let _waiter = site.exec("--lock database --priority 7", "true").env("PENSTOCK_INSTANCE", "web-2").start();
     site.until("database", "waiting", 1);
 
     let status = site.status();
     let (lock, tracker) = (&status["locks"][0], &status["trackers"][0]);
-    assert_eq!(
-        [&lock["name"], &lock["maxLocks"], &lock["held"]],
-        [&json!("database"), &json!(2), &json!(2)]
-    );
+    assert_eq!([&lock["name"], &lock["maxLocks"], &lock["held"]], [&json!("database"), &json!(2), &json!(2)]);
     assert_eq!(lock["holders"][0]["instance"], "web-1");
     assert_eq!(lock["waiters"][0]["instance"], "web-2");
-    assert_eq!(
-        [&tracker["name"], &tracker["count"], &tracker["idle"]],
-        [&json!("http"), &json!(1), &json!(false)]
-    );
+    assert_eq!([&tracker["name"], &tracker["count"], &tracker["idle"]], [&json!("http"), &json!(1), &json!(false)]);
 
     let token = lock["holders"][0]["token"].as_u64().unwrap().to_string();
     let text = site.penstock("status").run().ok().stdout;
     let has_row = |words: &[&str]| {
-        let row = |line: &str| {
-            words
-                .iter()
-                .all(|word| line.split_whitespace().any(|cell| cell == *word))
-        };
+        let row = |line: &str| words.iter().all(|word| line.split_whitespace().any(|cell| cell == *word));
         assert!(text.lines().any(row), "no row of {words:?} in:\n{text}");
     };
     has_row(&["database", "2/2", "1", "full", "declared"]);
@@ -51,38 +35,18 @@ fn shows_holders_waiters_and_tracker_counts() {
     has_row(&["http", "1", "busy", "open"]);
 
     let named = site.penstock("status http -o json").run().ok().json();
-    assert_eq!(
-        (&named["locks"], &named["trackers"][0]["name"]),
-        (&json!([]), &json!("http"))
-    );
-    site.penstock("status databse")
-        .run()
-        .ok()
-        .says(&["no lock or tracker named databse", "namespace default"]);
+    assert_eq!((&named["locks"], &named["trackers"][0]["name"]), (&json!([]), &json!("http")));
+    site.penstock("status databse").run().ok().says(&["no lock or tracker named databse", "namespace default"]);
 }
 
 #[test]
 fn control_characters_in_names_keys_and_notes_never_reach_the_terminal() {
     let site = Site::with_redis();
     let hostile = "a\u{1b}[2J\u{9b}1m\u{7f}\u{202e}\r\nb";
-    let flags = [
-        "--lock",
-        hostile,
-        "--key",
-        hostile,
-        "--note",
-        hostile,
-        "--track",
-        hostile,
-        "--max-locks",
-        "1",
-    ];
+    let flags = ["--lock", hostile, "--key", hostile, "--note", hostile, "--track", hostile, "--max-locks", "1"];
     let exec = |wait: &str| {
         let mut command = site.penstock(&format!("exec --wait {wait}"));
-        command
-            .args(flags)
-            .args(["--", "sh", "-c", &until_go("holder")])
-            .env("PENSTOCK_INSTANCE", hostile);
+        command.args(flags).args(["--", "sh", "-c", &until_go("holder")]).env("PENSTOCK_INSTANCE", hostile);
         command
     };
     let _holder = exec("1m").start();
@@ -94,10 +58,7 @@ fn control_characters_in_names_keys_and_notes_never_reach_the_terminal() {
     let refusal = exec("0").run().exits(75).says(&["a\\u{1b}[2J"]);
     for output in [json.stdout, text.stdout, refusal.stderr] {
         let steers = |c: char| c.is_control() && c != '\n' || c == '\u{202e}';
-        assert!(
-            !output.contains(steers) && !output.contains("\nb"),
-            "{output:?}"
-        );
+        assert!(!output.contains(steers) && !output.contains("\nb"), "{output:?}");
     }
 }
 
@@ -107,18 +68,13 @@ fn watching_through_a_pipe_reports_each_change_once() {
     site.apply(&lock_yaml("database", "maxLocks: 2"));
     let watch = site.penstock("status --watch -o json").start();
     let held = || {
-        json_lines(&watch.stdout())
-            .iter()
-            .map(|line| line["locks"][0]["held"].as_u64().unwrap())
-            .collect::<Vec<_>>()
+        json_lines(&watch.stdout()).iter().map(|line| line["locks"][0]["held"].as_u64().unwrap()).collect::<Vec<_>>()
     };
     eventually("the first report", || held() == [0]);
     let holder = site.hold("holder", "--lock database");
     eventually("the grant is reported", || held() == [0, 1]);
     // Time passes here, and the holder's age with it, which is no change.
-    site.penstock("exec -n other --lock pause -- sleep 1.2")
-        .run()
-        .ok();
+    site.penstock("exec -n other --lock pause -- sleep 1.2").run().ok();
     site.go("holder");
     holder.finish().ok();
     eventually("the release is reported", || held().last() == Some(&0));

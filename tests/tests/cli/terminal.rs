@@ -32,28 +32,17 @@ pub struct Terminal {
 impl Terminal {
     /// Runs a command from [`Site::program`] as the terminal's session leader.
     pub fn run(command: &mut Command) -> Self {
-        let size = Winsize {
-            ws_row: 24,
-            ws_col: 80,
-            ws_xpixel: 0,
-            ws_ypixel: 0,
-        };
+        let size = Winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
         let pty = openpty(&size, None).unwrap();
         for end in [&pty.master, &pty.slave] {
             fcntl(end, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC)).unwrap();
         }
         let end = || pty.slave.try_clone().unwrap();
-        command
-            .stdin(end())
-            .stdout(end())
-            .stderr(end())
-            .env("TERM", "xterm");
+        command.stdin(end()).stdout(end()).stderr(end()).env("TERM", "xterm");
         #[expect(unsafe_code, reason = "only pre_exec can take a controlling terminal")]
         // SAFETY: one system call, on a descriptor that is open.
         unsafe {
-            command.pre_exec(|| {
-                Ok(nix::errno::Errno::result(libc::ioctl(0, libc::TIOCSCTTY, 0)).map(drop)?)
-            });
+            command.pre_exec(|| Ok(nix::errno::Errno::result(libc::ioctl(0, libc::TIOCSCTTY, 0)).map(drop)?));
         }
         let process = Process::spawn(command);
         let keyboard = File::from(pty.master);
@@ -65,20 +54,13 @@ impl Terminal {
                 shared.lock().extend_from_slice(&buffer[..length]);
             }
         });
-        Self {
-            process,
-            keyboard,
-            output,
-            seen: 0,
-        }
+        Self { process, keyboard, output, seen: 0 }
     }
 
     /// An interactive shell with job control, at its prompt.
     pub fn shell(site: &Site) -> Self {
         let mut bash = site.program("bash");
-        bash.args(["--norc", "--noediting", "-i"])
-            .env("PS1", PROMPT)
-            .env("HISTFILE", "/dev/null");
+        bash.args(["--norc", "--noediting", "-i"]).env("PS1", PROMPT).env("HISTFILE", "/dev/null");
         let mut terminal = Self::run(&mut bash);
         terminal.expect(PROMPT);
         terminal
@@ -99,11 +81,7 @@ impl Terminal {
                 self.seen += at + text.len();
                 return;
             }
-            assert!(
-                start.elapsed() < PATIENCE,
-                "no {text:?} in {:?}",
-                String::from_utf8_lossy(&output)
-            );
+            assert!(start.elapsed() < PATIENCE, "no {text:?} in {:?}", String::from_utf8_lossy(&output));
             thread::sleep(std::time::Duration::from_millis(20));
         }
     }

@@ -23,19 +23,11 @@ fn every_help_has_examples() {
     let mut checked = 0;
     while let Some(command) = pending.pop() {
         let help = site.penstock(&format!("{command} --help")).run().ok();
-        let help = help
-            .prints(&["\nExamples:\n", &format!("penstock{command} ")])
-            .stdout;
+        let help = help.prints(&["\nExamples:\n", &format!("penstock{command} ")]).stdout;
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-        let listed = listed
-            .take_while(|line| !line.is_empty())
-            .filter(|line| !line.starts_with("   "));
+        let listed = listed.take_while(|line| !line.is_empty()).filter(|line| !line.starts_with("   "));
         let names = listed.filter_map(|line| line.split_whitespace().next());
-        pending.extend(
-            names
-                .filter(|name| *name != "help")
-                .map(|name| format!("{command} {name}")),
-        );
+        pending.extend(names.filter(|name| *name != "help").map(|name| format!("{command} {name}")));
         checked += 1;
     }
     assert!(checked > 10, "only {checked} commands were found");
@@ -47,16 +39,9 @@ fn bash_completes_commands_and_flags() {
         COMP_WORDS=(penstock sta); COMP_CWORD=1; _penstock penstock sta penstock; echo ${COMPREPLY[@]}
         COMP_WORDS=(penstock exec --dr); COMP_CWORD=2; _penstock penstock --dr exec; echo ${COMPREPLY[@]}";
     let site = Site::alone();
-    site.program("bash")
-        .args(["-c", script])
-        .run()
-        .ok()
-        .prints(&["status", "--drain\n"]);
+    site.program("bash").args(["-c", script]).run().ok().prints(&["status", "--drain\n"]);
     for shell in ["zsh", "fish"] {
-        site.penstock(&format!("completions {shell}"))
-            .run()
-            .ok()
-            .prints(&["max-locks"]);
+        site.penstock(&format!("completions {shell}")).run().ok().prints(&["max-locks"]);
     }
 }
 
@@ -65,10 +50,7 @@ fn commands_that_work_across_processes_refuse_to_start_without_redis() {
     let site = Site::alone();
     site.write("lock.yaml", lock_yaml("database", "maxLocks: 1"));
     for command in NEED_REDIS.iter().chain(&["doctor"]) {
-        site.penstock(command)
-            .run()
-            .exits(2)
-            .says(&["--redis", "PENSTOCK_REDIS_URL"]);
+        site.penstock(command).run().exits(2).says(&["--redis", "PENSTOCK_REDIS_URL"]);
     }
     assert!(!site.has("ran"));
 }
@@ -86,10 +68,7 @@ fn a_redis_that_refuses_or_stays_silent_gives_69_and_no_password() {
         }
     }
     for (port, running) in running {
-        let ran = running
-            .finish()
-            .exits(69)
-            .says(&[&format!("127.0.0.1:{port}")]);
+        let ran = running.finish().exits(69).says(&[&format!("127.0.0.1:{port}")]);
         assert!(!ran.stderr.contains("hunter2"), "{ran:?}");
     }
     assert!(!site.has("ran"));
@@ -98,11 +77,7 @@ fn a_redis_that_refuses_or_stays_silent_gives_69_and_no_password() {
 #[test]
 fn help_never_shows_the_redis_url_of_the_environment() {
     let mut help = Site::alone().penstock("--help");
-    let ran = help
-        .current_dir("/")
-        .env("PENSTOCK_REDIS_URL", "redis://:hunter2@127.0.0.1")
-        .run()
-        .ok();
+    let ran = help.current_dir("/").env("PENSTOCK_REDIS_URL", "redis://:hunter2@127.0.0.1").run().ok();
     assert!(!ran.stdout.contains("hunter2"));
 }
 
@@ -132,19 +107,8 @@ fn bad_flags_name_the_flag_and_the_range() {
 #[test]
 fn a_refused_argument_cannot_steer_the_terminal() {
     let site = Site::alone();
-    for argument in [
-        "--weight=\u{1b}]0;owned\u{7}",
-        "--weight=1\r\u{9b}2J",
-        "--\u{9b}2J",
-    ] {
-        let ran = site
-            .penstock("exec --lock a")
-            .args([argument, "true"])
-            .run()
-            .exits(2);
-        assert!(
-            !ran.stderr.contains(|c: char| c.is_control() && c != '\n'),
-            "{ran:?}"
-        );
+    for argument in ["--weight=\u{1b}]0;owned\u{7}", "--weight=1\r\u{9b}2J", "--\u{9b}2J"] {
+        let ran = site.penstock("exec --lock a").args([argument, "true"]).run().exits(2);
+        assert!(!ran.stderr.contains(|c: char| c.is_control() && c != '\n'), "{ran:?}");
     }
 }

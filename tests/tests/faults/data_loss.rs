@@ -37,15 +37,9 @@ async fn a_flush_is_noticed_although_no_connection_breaks() {
 
 #[tokio::test]
 async fn a_restart_from_an_old_snapshot_is_noticed_without_info() {
-    let topology = Topology::builder()
-        .user("app", "~* &* +@all -info")
-        .single();
+    let topology = Topology::builder().user("app", "~* &* +@all -info").single();
     let redis = &topology.servers()[0];
-    hold(&database(&connect(topology.config(), FOREVER).await))
-        .await
-        .release()
-        .await
-        .unwrap();
+    hold(&database(&connect(topology.config(), FOREVER).await)).await.release().await.unwrap();
     redis.run(&["SAVE"]);
     let scene = Scene::set(topology.config(), FOREVER).await;
     redis.crash();
@@ -57,14 +51,8 @@ async fn a_restart_from_an_old_snapshot_is_noticed_without_info() {
 async fn after_a_loss_nobody_is_granted_or_sees_idle_while_an_unheard_holder_may_still_work() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port());
-    let (unheard, witness) = (
-        connect(proxy.config(), 6).await,
-        connect(redis.config(), 6).await,
-    );
-    let (permit, guard) = (
-        hold(&database(&unheard)).await,
-        http(&unheard).increment().await.unwrap(),
-    );
+    let (unheard, witness) = (connect(proxy.config(), 6).await, connect(redis.config(), 6).await);
+    let (permit, guard) = (hold(&database(&unheard)).await, http(&unheard).increment().await.unwrap());
     proxy.refuse();
     redis.restart_empty();
 
@@ -100,10 +88,7 @@ async fn a_newcomer_that_meets_an_empty_redis_first_is_granted_and_the_old_holde
     assert!(old.is_valid() && new.token() > old.token());
 
     proxy.heal();
-    assert_eq!(
-        within("it is told", old.lost()).await.kind(),
-        ErrorKind::Lost
-    );
+    assert_eq!(within("it is told", old.lost()).await.kind(), ErrorKind::Lost);
     assert_eq!(tokens(&lock).await, [new.token()]);
 }
 
@@ -112,10 +97,7 @@ async fn an_idle_client_restores_the_declarations_that_it_knew() {
     let redis = Redis::start();
     let operator = connect(redis.config(), FOREVER).await;
     for max_locks in [9, 2] {
-        operator
-            .declare(&name("database"), lock_spec(max_locks, 30).into(), None)
-            .await
-            .unwrap();
+        operator.declare(&name("database"), lock_spec(max_locks, 30).into(), None).await.unwrap();
     }
     http(&operator).set_blocked().await.unwrap();
     redis.restart_empty();
@@ -132,28 +114,15 @@ async fn an_idle_client_restores_the_declarations_that_it_knew() {
 async fn a_client_that_returns_late_does_not_bring_back_a_declaration_deleted_since() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port());
-    let (late, operator) = (
-        connect(proxy.config(), FOREVER).await,
-        connect(redis.config(), FOREVER).await,
-    );
-    late.declare(&name("database"), lock_spec(9, 30).into(), None)
-        .await
-        .unwrap();
+    let (late, operator) = (connect(proxy.config(), FOREVER).await, connect(redis.config(), FOREVER).await);
+    late.declare(&name("database"), lock_spec(9, 30).into(), None).await.unwrap();
     proxy.refuse();
     redis.restart_with_data();
-    assert!(
-        operator
-            .undeclare(Kind::Lock, &name("database"), Undeclare::Any)
-            .await
-            .unwrap()
-    );
+    assert!(operator.undeclare(Kind::Lock, &name("database"), Undeclare::Any).await.unwrap());
 
     proxy.heal();
     // The first answer sends off whatever it would restore, and the second comes after that.
-    eventually_async("it is back", async || {
-        database(&late).status().await.is_ok()
-    })
-    .await;
+    eventually_async("it is back", async || database(&late).status().await.is_ok()).await;
     assert_eq!(database(&late).status().await.unwrap().spec, None);
 }
 
@@ -164,10 +133,7 @@ async fn a_nested_increment_made_during_the_loss_does_not_wait_for_the_drain_tha
     let tracker = http(&connect(proxy.config(), FOREVER).await);
     let guard = tracker.increment().await.unwrap();
     let _draining = tokio::spawn(http(&connect(redis.config(), FOREVER).await).drain());
-    eventually_async("the gate closes", async || {
-        tracker.status().await.unwrap().gate_closed
-    })
-    .await;
+    eventually_async("the gate closes", async || tracker.status().await.unwrap().gate_closed).await;
 
     proxy.refuse();
     redis.restart_empty();
@@ -200,18 +166,9 @@ async fn state_in_a_newer_format_is_refused_by_name_and_left_alone() {
     redis.run(&["SET", ROOT, "\x02 and whatever follows"]);
     let connecting = penstock_core::Client::connect(redis.url()).await;
     for error in [connecting.unwrap_err(), lock.acquire().await.unwrap_err()] {
-        assert!(
-            error.kind() == ErrorKind::Rejected && !error.is_transient(),
-            "{error}"
-        );
-        assert!(
-            error.to_string().contains("format 2") && error.to_string().contains("upgrade"),
-            "{error}"
-        );
+        assert!(error.kind() == ErrorKind::Rejected && !error.is_transient(), "{error}");
+        assert!(error.to_string().contains("format 2") && error.to_string().contains("upgrade"), "{error}");
     }
     assert_eq!(redis.keys(), [ROOT]);
-    assert_eq!(
-        redis.query::<String>(&["GET", ROOT]),
-        "\x02 and whatever follows"
-    );
+    assert_eq!(redis.query::<String>(&["GET", ROOT]), "\x02 and whatever follows");
 }

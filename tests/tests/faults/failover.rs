@@ -9,11 +9,7 @@ use crate::support::*;
 
 /// The key of the lock `database`.
 fn database_key(servers: &Topology) -> String {
-    servers
-        .keys()
-        .into_iter()
-        .find(|key| key.ends_with("/database"))
-        .expect("the lock is in use")
+    servers.keys().into_iter().find(|key| key.ends_with("/database")).expect("the lock is in use")
 }
 
 fn has_database(server: &Redis) -> bool {
@@ -24,9 +20,7 @@ fn has_database(server: &Redis) -> bool {
 #[tokio::test]
 async fn clients_leave_a_demoted_primary_that_keeps_their_sockets_open() {
     let topology = Topology::builder().replicas(1).single();
-    let [old, new] = topology.servers() else {
-        panic!("two servers")
-    };
+    let [old, new] = topology.servers() else { panic!("two servers") };
     let name = Proxy::to(old.port());
     let scene = Scene::set(name.config(), FOREVER).await;
     new.run(&["REPLICAOF", "NO", "ONE"]);
@@ -47,10 +41,7 @@ async fn clients_follow_sentinel_away_from_a_primary_that_still_takes_writes() {
     eventually("the holder moves", || has_database(new));
     scene.assert_intact().await;
     assert_eq!(old.info("role").as_deref(), Some("master"));
-    assert_eq!(
-        counts(&database(&connect(new.config(), FOREVER).await)).await,
-        Some((1, 3))
-    );
+    assert_eq!(counts(&database(&connect(new.config(), FOREVER).await)).await, Some((1, 3)));
 }
 
 #[tokio::test]
@@ -105,9 +96,7 @@ async fn cluster_failovers_with_and_without_loss_cost_nobody_anything() {
     scene.assert_intact().await;
 
     crashed.start_again();
-    eventually("it rejoins as a replica", || {
-        crashed.info("role").as_deref() == Some("slave")
-    });
+    eventually("it rejoins as a replica", || crashed.info("role").as_deref() == Some("slave"));
     cluster.wait_for_replicas();
     assert_eq!(cluster.cluster_failover(promoted).port(), crashed.port());
     scene.assert_intact().await;
@@ -130,10 +119,7 @@ async fn a_slot_that_moves_key_by_key_takes_its_holders_waiters_and_wake_ups_alo
     for attempt in tries {
         assert!(attempt.await.unwrap_err().is_transient());
     }
-    eventually_async("the lock is found again", async || {
-        counts(&lock).await.is_some()
-    })
-    .await;
+    eventually_async("the lock is found again", async || counts(&lock).await.is_some()).await;
     assert!(!has_database(from));
     scene.assert_intact().await;
     scene.assert_served_in_order().await;
@@ -146,17 +132,9 @@ async fn clients_leave_a_frozen_primary_that_the_sentinels_vote_out_and_stay_awa
     let old = topology.sentinel_primary();
     old.pause();
     for sentinel in topology.sentinels() {
-        sentinel.run(&[
-            "SENTINEL",
-            "SET",
-            Topology::SERVICE,
-            "down-after-milliseconds",
-            "3000",
-        ]);
+        sentinel.run(&["SENTINEL", "SET", Topology::SERVICE, "down-after-milliseconds", "3000"]);
     }
-    eventually("the Sentinels elect another", || {
-        topology.sentinel_primary().port() != old.port()
-    });
+    eventually("the Sentinels elect another", || topology.sentinel_primary().port() != old.port());
     scene.assert_intact().await;
     old.resume();
     scene.assert_intact().await;
@@ -168,10 +146,7 @@ async fn clients_leave_a_frozen_cluster_primary_that_is_taken_over() {
     let scene = Scene::set(cluster.config(), FOREVER).await;
     cluster.wait_for_replicas();
     let frozen = cluster.slot_owner(cluster.slot_of(&database_key(&cluster)));
-    let replica = cluster
-        .replicas()
-        .into_iter()
-        .find(|replica| has_database(replica));
+    let replica = cluster.replicas().into_iter().find(|replica| has_database(replica));
     frozen.pause();
     replica.unwrap().run(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
     scene.assert_intact().await;

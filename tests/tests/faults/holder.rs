@@ -34,18 +34,13 @@ impl Holder {
         let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
         let (stdout, (sender, lines)) = (process.stdout.take().expect("a pipe"), mpsc::channel());
         std::thread::spawn(move || {
-            BufReader::new(stdout)
-                .lines()
-                .map_while(Result::ok)
-                .try_for_each(|line| sender.send(line))
+            BufReader::new(stdout).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
         Self { process, lines }
     }
 
     pub fn next_line(&self) -> String {
-        self.lines
-            .recv_timeout(PATIENCE)
-            .expect("the holder says more")
+        self.lines.recv_timeout(PATIENCE).expect("the holder says more")
     }
 
     /// Whether it has said nothing since the last line that was read.
@@ -55,22 +50,13 @@ impl Holder {
 
     pub fn granted(&self) -> Grant {
         let line = self.next_line();
-        let fields = line
-            .strip_prefix("granted ")
-            .and_then(|rest| rest.split_once(' '));
+        let fields = line.strip_prefix("granted ").and_then(|rest| rest.split_once(' '));
         let (token, wall_clock) = fields.unwrap_or_else(|| panic!("expected a grant: {line}"));
-        Grant {
-            token: token.parse().expect("a token"),
-            wall_clock: wall_clock.parse().expect("a time"),
-        }
+        Grant { token: token.parse().expect("a token"), wall_clock: wall_clock.parse().expect("a time") }
     }
 
     pub fn release(mut self) {
         self.process.stdin.take();
-        assert!(
-            self.process.wait_for_exit().success(),
-            "{}",
-            self.next_line()
-        );
+        assert!(self.process.wait_for_exit().success(), "{}", self.next_line());
     }
 }

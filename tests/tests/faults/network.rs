@@ -21,12 +21,7 @@ impl Split {
         let redis = Redis::start();
         let proxy = Proxy::to(redis.port());
         let far = connect(proxy.config(), lease_seconds).await;
-        Self {
-            far,
-            near: connect(redis.config(), FOREVER).await,
-            proxy,
-            redis,
-        }
+        Self { far, near: connect(redis.config(), FOREVER).await, proxy, redis }
     }
 
     fn locks(&self) -> (Lock, Lock) {
@@ -55,18 +50,9 @@ async fn a_waiter_whose_reply_is_lost_has_one_place() {
     let (told, mut places) = tokio::sync::mpsc::unbounded_channel();
     let waiter = tokio::spawn(far.acquire().on_queue(move |place| _ = told.send(place)));
     assert_eq!(within("it is told its place", places.recv()).await, Some(1));
-    assert_eq!(
-        (split.proxy.dropped_replies(), counts(&near).await),
-        (1, Some((1, 1)))
-    );
+    assert_eq!((split.proxy.dropped_replies(), counts(&near).await), (1, Some((1, 1))));
     drop(permit);
-    within("it is granted", waiter)
-        .await
-        .unwrap()
-        .unwrap()
-        .release()
-        .await
-        .unwrap();
+    within("it is granted", waiter).await.unwrap().unwrap().release().await.unwrap();
     assert_eq!(counts(&near).await, Some((0, 0)));
 }
 
@@ -136,9 +122,7 @@ async fn a_wait_for_idle_that_was_cut_off_during_the_decrement_still_ends() {
 #[tokio::test]
 async fn a_waiter_whose_wake_up_is_lost_finds_its_grant_at_the_retry_interval() {
     let split = Split::start(FOREVER).await;
-    let builder = Client::builder()
-        .lease(lease(FOREVER))
-        .retry_interval(Duration::from_secs(1));
+    let builder = Client::builder().lease(lease(FOREVER)).retry_interval(Duration::from_secs(1));
     let polling = builder.connect(split.proxy.config()).await.unwrap();
     let permit = hold(&database(&split.near)).await;
     let waiter = Waiter::join(&database(&polling)).await;
@@ -169,16 +153,11 @@ async fn a_short_outage_costs_no_holder_its_permit_and_no_waiter_its_place() {
     let scene = Scene::set(proxy.config(), 30).await;
     let connections = proxy.connections();
     proxy.half_open();
-    eventually("both clients reconnect", || {
-        proxy.connections() >= connections + 2
-    });
+    eventually("both clients reconnect", || proxy.connections() >= connections + 2);
     // Longer than any one call waits, and across a renewal.
     proxy.refuse();
     let lock = database(&scene.holder);
-    assert_eq!(
-        lock.status().await.unwrap_err().kind(),
-        ErrorKind::Unavailable
-    );
+    assert_eq!(lock.status().await.unwrap_err().kind(), ErrorKind::Unavailable);
     proxy.heal();
     scene.assert_intact().await;
     assert!(!lock.status().await.unwrap().recovering);
@@ -217,10 +196,7 @@ async fn with_redis_down_the_answer_is_a_transient_error_and_never_idle() {
         async { lock.acquire().await.unwrap_err() },
     );
     for error in <[_; 5]>::from(errors) {
-        assert!(
-            error.kind() == ErrorKind::Unavailable && error.is_transient(),
-            "{error}"
-        );
+        assert!(error.kind() == ErrorKind::Unavailable && error.is_transient(), "{error}");
     }
     assert!(!split.near.is_connected());
 }
@@ -245,12 +221,7 @@ async fn waiting_on_many_trackers_once_each_does_not_pile_up_subscriptions() {
         let tracker = split.far.tracker(format!("job-{number}")).unwrap();
         tracker.wait_if_blocked(PATIENCE).await.unwrap();
     }
-    let subscriptions = || {
-        split
-            .redis
-            .query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"])
-            .len()
-    };
+    let subscriptions = || split.redis.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"]).len();
     eventually("it sheds subscriptions", || subscriptions() < 1100);
     assert_eq!(tokens(&database(&split.far)).await, [permit.token()]);
 }

@@ -29,9 +29,7 @@ async fn a_stopped_waiter_never_takes_up_a_grant_that_expired_meanwhile() {
     until_counts(&lock, 1, 1).await;
     stopped.process.signal(Signal::SIGSTOP);
     first.release().await.unwrap();
-    let [expired] = tokens(&lock).await[..] else {
-        panic!("the stopped waiter was not granted")
-    };
+    let [expired] = tokens(&lock).await[..] else { panic!("the stopped waiter was not granted") };
     let current = hold(&lock).await;
 
     stopped.process.signal(Signal::SIGCONT);
@@ -77,14 +75,9 @@ async fn a_wall_clock_an_hour_off_changes_no_lease_order_or_token() {
     let skewed = |skew: i64| {
         let library = dir.path().join(format!("skew{skew}.so"));
         let mut cc = std::process::Command::new("cc");
-        cc.args(["-shared", "-fPIC", &format!("-DSKEW={skew}"), "-o"])
-            .args([&library, &source]);
+        cc.args(["-shared", "-fPIC", &format!("-DSKEW={skew}"), "-o"]).args([&library, &source]);
         assert!(cc.status().unwrap().success());
-        Holder::start(
-            Holder::command(4)
-                .env("PENSTOCK_REDIS_URL", redis.url())
-                .env("LD_PRELOAD", library),
-        )
+        Holder::start(Holder::command(4).env("PENSTOCK_REDIS_URL", redis.url()).env("LD_PRELOAD", library))
     };
     let hours_off = |wall_clock: i64| {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();

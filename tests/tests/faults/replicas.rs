@@ -8,10 +8,7 @@ use crate::support::*;
 async fn replicated(client: &Client, lease_seconds: u64) -> Lock {
     let mut spec = lock_spec(1, lease_seconds);
     spec.min_replicas = 1;
-    client
-        .declare(&name("database"), spec.into(), None)
-        .await
-        .expect("declare");
+    client.declare(&name("database"), spec.into(), None).await.expect("declare");
     database(client)
 }
 
@@ -31,17 +28,11 @@ async fn confirmed(lock: &Lock) -> penstock_core::Permit {
 #[tokio::test]
 async fn a_confirmed_grant_survives_a_failover_without_its_holders_help() {
     let topology = Topology::builder().replicas(1).single();
-    let [primary, replica] = topology.servers() else {
-        panic!("two servers")
-    };
-    let permit =
-        confirmed(&replicated(&connect(primary.config(), FOREVER).await, FOREVER).await).await;
+    let [primary, replica] = topology.servers() else { panic!("two servers") };
+    let permit = confirmed(&replicated(&connect(primary.config(), FOREVER).await, FOREVER).await).await;
     primary.stop();
     replica.run(&["REPLICAOF", "NO", "ONE"]);
-    assert_eq!(
-        tokens(&database(&connect(replica.config(), FOREVER).await)).await,
-        [permit.token()]
-    );
+    assert_eq!(tokens(&database(&connect(replica.config(), FOREVER).await)).await, [permit.token()]);
 }
 
 #[tokio::test]
@@ -53,14 +44,8 @@ async fn without_enough_replicas_neither_a_grant_nor_a_hand_over_counts() {
     topology.cut_replication();
     permit.release().await.unwrap();
 
-    for error in [
-        waiter.outcome().await.unwrap_err(),
-        lock.acquire().await.unwrap_err(),
-    ] {
-        assert!(
-            error.is_transient() && error.to_string().contains("minReplicas"),
-            "{error}"
-        );
+    for error in [waiter.outcome().await.unwrap_err(), lock.acquire().await.unwrap_err()] {
+        assert!(error.is_transient() && error.to_string().contains("minReplicas"), "{error}");
     }
     until_counts(&lock, 0, 0).await;
     topology.restore_replication();
@@ -73,10 +58,7 @@ async fn a_holder_on_a_primary_that_lost_its_replicas_is_told_within_a_lease() {
     let client = connect(topology.config(), FOREVER).await;
     let permit = confirmed(&replicated(&client, 4).await).await;
     topology.cut_replication();
-    assert_eq!(
-        within("it is told", permit.lost()).await.kind(),
-        ErrorKind::Lost
-    );
+    assert_eq!(within("it is told", permit.lost()).await.kind(), ErrorKind::Lost);
     // Locks that ask for no replicas are not held up.
     assert!(hold(&client.lock("other").unwrap()).await.is_valid());
 }
@@ -84,9 +66,7 @@ async fn a_holder_on_a_primary_that_lost_its_replicas_is_told_within_a_lease() {
 /// L13, both as an ACL and with the commands removed.
 #[tokio::test]
 async fn without_wait_info_config_client_and_role_only_min_replicas_fails() {
-    let denied = Topology::builder()
-        .user("app", "~* &* +@all -wait -info -config -client -role")
-        .single();
+    let denied = Topology::builder().user("app", "~* &* +@all -wait -info -config -client -role").single();
     let removed = ["WAIT", "INFO", "CONFIG", "CLIENT", "ROLE"]
         .iter()
         .fold(penstock_testkit::Redis::builder(), |redis, command| {
@@ -98,13 +78,7 @@ async fn without_wait_info_config_client_and_role_only_min_replicas_fails() {
         let lock = replicated(&connect(config, FOREVER).await, FOREVER).await;
         let error = lock.acquire().await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Rejected, "{error}");
-        assert!(
-            error.to_string().contains("minReplicas needs WAIT"),
-            "{error}"
-        );
-        eventually_async("no holder is left", async || {
-            counts(&lock).await == Some((0, 0))
-        })
-        .await;
+        assert!(error.to_string().contains("minReplicas needs WAIT"), "{error}");
+        eventually_async("no holder is left", async || counts(&lock).await == Some((0, 0))).await;
     }
 }

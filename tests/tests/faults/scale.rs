@@ -19,14 +19,9 @@ async fn after_ten_thousand_leases_expire_together_the_next_call_works_and_clear
     let proxy = Proxy::to(redis.port());
     let doomed = connect(proxy.config(), LEASE).await;
     let wide = |client| database(client).max_locks(limit(10_000));
-    let narrow =
-        |client: &penstock_core::Client| client.lock("narrow").unwrap().max_locks(limit(1));
-    let _permits = try_join_all((0..10_000).map(|_| wide(&doomed).acquire()))
-        .await
-        .unwrap();
-    let _waiters: Vec<_> = (0..10_000)
-        .map(|_| tokio::spawn(narrow(&doomed).acquire()))
-        .collect();
+    let narrow = |client: &penstock_core::Client| client.lock("narrow").unwrap().max_locks(limit(1));
+    let _permits = try_join_all((0..10_000).map(|_| wide(&doomed).acquire())).await.unwrap();
+    let _waiters: Vec<_> = (0..10_000).map(|_| tokio::spawn(narrow(&doomed).acquire())).collect();
     let queued = || redis.query::<u64>(&["ZCARD", "penstock:{0}:v1:lock:default/narrow:queue"]);
     penstock_testkit::eventually_async("they all queue", async || queued() == 9_999).await;
     proxy.refuse();
@@ -37,11 +32,7 @@ async fn after_ten_thousand_leases_expire_together_the_next_call_works_and_clear
     let entries = || redis.query::<u64>(&["HLEN", ENTRIES]);
     assert!(entries() >= 10_000);
     let _permit = wide(&client).try_acquire().await.unwrap().expect("room");
-    assert!(
-        (8_000..10_000).contains(&entries()),
-        "{} entries are left",
-        entries()
-    );
+    assert!((8_000..10_000).contains(&entries()), "{} entries are left", entries());
     assert_eq!(counts(&wide(&client)).await, Some((1, 0)));
 
     let _behind_the_dead = hold(&narrow(&client)).await;
@@ -55,26 +46,14 @@ async fn a_million_keys_used_once_leave_no_memory_behind_and_tokens_still_rise()
     let redis = Redis::start();
     let client = connect(redis.config(), FOREVER).await;
     let lock = database(&client);
-    let keyed = |number: u32| {
-        lock.clone()
-            .key(Key::new(format!("tenant-{number}")).unwrap())
-    };
+    let keyed = |number: u32| lock.clone().key(Key::new(format!("tenant-{number}")).unwrap());
     let memory = || redis.info("used_memory").unwrap().parse::<u64>().unwrap();
     let _kept = hold(&lock).await;
     let (before, fields) = (memory(), redis.query::<u64>(&["HLEN", ENTRIES]));
 
-    let once = stream::iter(0..KEYS).map(async |number| {
-        keyed(number)
-            .try_acquire()
-            .await
-            .unwrap()
-            .expect("room")
-            .token()
-    });
-    let highest = once
-        .buffer_unordered(500)
-        .fold(None, async |highest, token| highest.max(Some(token)))
-        .await;
+    let once =
+        stream::iter(0..KEYS).map(async |number| keyed(number).try_acquire().await.unwrap().expect("room").token());
+    let highest = once.buffer_unordered(500).fold(None, async |highest, token| highest.max(Some(token))).await;
     client.flush().await;
 
     assert_eq!(redis.keys(), ["penstock:{0}:root", ENTRIES]);

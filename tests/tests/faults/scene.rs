@@ -26,15 +26,9 @@ fn brief(client: &Client) -> Lock {
 
 impl Scene {
     pub async fn set(config: RedisConfig, lease_seconds: u64) -> Self {
-        let (holder, other) = (
-            connect(config.clone(), lease_seconds).await,
-            connect(config, lease_seconds).await,
-        );
+        let (holder, other) = (connect(config.clone(), lease_seconds).await, connect(config, lease_seconds).await);
         let spec = lock_spec(1, lease_seconds).into();
-        holder
-            .declare(&name("database"), spec, None)
-            .await
-            .expect("declare");
+        holder.declare(&name("database"), spec, None).await.expect("declare");
         // Only the declaration stands between these requests and a limit of 5.
         let lock = |client| database(client).max_locks(limit(5));
         let permit = hold(&lock(&holder)).await;
@@ -45,15 +39,7 @@ impl Scene {
         let guard = http(&holder).increment().await.expect("a guard");
         let spent = hold(&brief(&other)).await.token();
         other.flush().await;
-        Self {
-            holder,
-            other,
-            lease_seconds,
-            permit,
-            waiters,
-            guard,
-            spent,
-        }
+        Self { holder, other, lease_seconds, permit, waiters, guard, spent }
     }
 
     /// Waits until Redis shows the scene as it was set, and checks that nobody noticed anything.
@@ -71,12 +57,7 @@ impl Scene {
         let status = lock.status().await.expect("a status");
         assert_eq!(status.spec, Some(lock_spec(1, self.lease_seconds)));
         assert_eq!(status.holders[0].token, self.permit.token());
-        let notes: Vec<_> = status
-            .waiters
-            .iter()
-            .filter_map(|waiter| waiter.note.as_ref())
-            .map(Note::as_str)
-            .collect();
+        let notes: Vec<_> = status.waiters.iter().filter_map(|waiter| waiter.note.as_ref()).map(Note::as_str).collect();
         assert_eq!(notes, WAITERS);
         assert!(hold(&brief(&self.other)).await.token() > self.spent);
     }

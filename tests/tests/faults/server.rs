@@ -20,10 +20,7 @@ async fn flushing_the_scripts_before_each_kind_of_operation_goes_unnoticed() {
             $operation.await.unwrap()
         }};
     }
-    assert_eq!(
-        flushed!(client.declare(&name("database"), lock_spec(1, FOREVER).into(), None)),
-        Applied::Created
-    );
+    assert_eq!(flushed!(client.declare(&name("database"), lock_spec(1, FOREVER).into(), None)), Applied::Created);
     let permit = flushed!(lock.acquire());
     assert!(flushed!(lock.try_acquire()).is_none());
     let waiter = Waiter::join(&lock).await;
@@ -32,11 +29,7 @@ async fn flushing_the_scripts_before_each_kind_of_operation_goes_unnoticed() {
     assert!(flushed!(lock.revoke(revoked.token())));
     let token = flushed!(lock.acquire_detached("run", Duration::from_secs(FOREVER), PATIENCE));
     assert!(flushed!(lock.release_detached("run", Some(token))));
-    assert!(flushed!(client.undeclare(
-        Kind::Lock,
-        &name("database"),
-        Undeclare::Any
-    )));
+    assert!(flushed!(client.undeclare(Kind::Lock, &name("database"), Undeclare::Any)));
 
     let guard = flushed!(tracker.increment());
     assert!(flushed!(tracker.is_blocked()));
@@ -50,10 +43,7 @@ async fn flushing_the_scripts_before_each_kind_of_operation_goes_unnoticed() {
 
     let mut events = flushed!(client.events(EventsFrom::Oldest));
     flushed!(client.publish_event("one", "{}"));
-    assert_eq!(
-        within("the event", events.next()).await.unwrap().unwrap(),
-        "{}"
-    );
+    assert_eq!(within("the event", events.next()).await.unwrap().unwrap(), "{}");
 
     let renewed = hold(&lock.clone().lease(lease(4))).await;
     let first_expiry = renewed.expires_at();
@@ -65,22 +55,8 @@ async fn flushing_the_scripts_before_each_kind_of_operation_goes_unnoticed() {
 /// L6.
 #[tokio::test]
 async fn braces_colons_and_globs_in_names_and_keys_collide_with_nothing_on_cluster() {
-    const TEXTS: [&str; 14] = [
-        "a",
-        "{a}",
-        "{}",
-        "}{",
-        "{0}",
-        "a:b",
-        "a:queue",
-        "a/b",
-        "a%3Ab",
-        "*",
-        "root",
-        "drains",
-        ".m",
-        "\0\r\n é",
-    ];
+    const TEXTS: [&str; 14] =
+        ["a", "{a}", "{}", "}{", "{0}", "a:b", "a:queue", "a/b", "a%3Ab", "*", "root", "drains", ".m", "\0\r\n é"];
     let cluster = Topology::builder().cluster();
     let client = connect(cluster.config(), FOREVER).await;
     let within_namespace = |text: &str| client.in_namespace(Namespace::new(text).unwrap());
@@ -88,42 +64,23 @@ async fn braces_colons_and_globs_in_names_and_keys_collide_with_nothing_on_clust
     for namespace in TEXTS {
         for text in TEXTS {
             locks.push(within_namespace(namespace).lock(text).unwrap());
-            locks.push(
-                within_namespace(namespace)
-                    .lock("a")
-                    .unwrap()
-                    .key(Key::new(text).unwrap()),
-            );
+            locks.push(within_namespace(namespace).lock("a").unwrap().key(Key::new(text).unwrap()));
         }
     }
     // The same characters as namespace "a/b" with lock "a", split at another place.
     locks.push(within_namespace("a").lock("b/a").unwrap());
     for lock in locks.into_iter().map(|lock| lock.max_locks(limit(1))) {
-        held.push(
-            lock.try_acquire()
-                .await
-                .unwrap()
-                .unwrap_or_else(|| panic!("{lock:?} collides")),
-        );
-        assert!(
-            lock.try_acquire().await.unwrap().is_none(),
-            "{lock:?} keeps no limit"
-        );
+        held.push(lock.try_acquire().await.unwrap().unwrap_or_else(|| panic!("{lock:?} collides")));
+        assert!(lock.try_acquire().await.unwrap().is_none(), "{lock:?} keeps no limit");
     }
 
     let globbed = within_namespace("*");
     let mut expected = TEXTS;
     expected.sort_unstable();
     let listed = globbed.list().await.unwrap();
-    assert_eq!(
-        listed.iter().map(|id| id.name.as_str()).collect::<Vec<_>>(),
-        expected
-    );
+    assert_eq!(listed.iter().map(|id| id.name.as_str()).collect::<Vec<_>>(), expected);
 
-    let braced = within_namespace("{a}")
-        .lock("}{:{1}")
-        .unwrap()
-        .max_locks(limit(1));
+    let braced = within_namespace("{a}").lock("}{:{1}").unwrap().max_locks(limit(1));
     let permit = hold(&braced).await;
     let waiter = Waiter::join(&braced).await;
     drop(permit);
@@ -132,11 +89,7 @@ async fn braces_colons_and_globs_in_names_and_keys_collide_with_nothing_on_clust
 
 async fn eviction(client: &Client) -> Severity {
     let findings = client.diagnose().await;
-    findings
-        .iter()
-        .find(|finding| finding.check == "eviction")
-        .expect("eviction is checked")
-        .severity
+    findings.iter().find(|finding| finding.check == "eviction").expect("eviction is checked").severity
 }
 
 /// L8.
@@ -144,11 +97,9 @@ async fn eviction(client: &Client) -> Severity {
 async fn the_diagnosis_warns_of_an_eviction_policy_and_of_full_memory() {
     let redis = Redis::builder().config("maxmemory 100mb").start();
     let client = connect(redis.config(), FOREVER).await;
-    for (policy, severity) in [
-        ("allkeys-lru", Severity::Problem),
-        ("volatile-lru", Severity::Warning),
-        ("noeviction", Severity::Ok),
-    ] {
+    for (policy, severity) in
+        [("allkeys-lru", Severity::Problem), ("volatile-lru", Severity::Warning), ("noeviction", Severity::Ok)]
+    {
         redis.run(&["CONFIG", "SET", "maxmemory-policy", policy]);
         assert_eq!(eviction(&client).await, severity, "{policy}");
     }
@@ -159,9 +110,7 @@ async fn the_diagnosis_warns_of_an_eviction_policy_and_of_full_memory() {
 /// L8.
 #[tokio::test]
 async fn with_memory_full_under_a_volatile_policy_nothing_is_evicted_and_releases_work() {
-    let redis = Redis::builder()
-        .config("maxmemory-policy volatile-lru")
-        .start();
+    let redis = Redis::builder().config("maxmemory-policy volatile-lru").start();
     let scene = crate::scene::Scene::set(redis.config(), FOREVER).await;
     let keys = redis.keys();
     redis.run(&["SET", "cached", "by another program", "EX", "3600"]);

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use penstock_core::{
-    Client, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result, Token, Tracker,
-};
+use penstock_core::{Client, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result, Token, Tracker};
 use penstock_testkit::{PATIENCE, eventually_async, within};
 use tokio::task::JoinHandle;
 
@@ -42,10 +40,7 @@ pub async fn connect(config: RedisConfig, lease_seconds: u64) -> Client {
 
 /// The lock `database`, with room for one.
 pub fn database(client: &Client) -> Lock {
-    client
-        .lock("database")
-        .expect("a valid name")
-        .max_locks(limit(1))
+    client.lock("database").expect("a valid name").max_locks(limit(1))
 }
 
 pub fn http(client: &Client) -> Tracker {
@@ -64,12 +59,8 @@ impl Waiter {
     pub async fn join(lock: &Lock) -> Self {
         let before = lock.status().await.expect("a status").waiting;
         let waiter = Self(tokio::spawn(lock.acquire()));
-        eventually_async("the waiter queues", async || {
-            counts(lock)
-                .await
-                .is_some_and(|(_, waiting)| waiting > before)
-        })
-        .await;
+        eventually_async("the waiter queues", async || counts(lock).await.is_some_and(|(_, waiting)| waiting > before))
+            .await;
         waiter
     }
 
@@ -78,9 +69,7 @@ impl Waiter {
     }
 
     pub async fn outcome(self) -> Result<Permit> {
-        within("the wait ends", self.0)
-            .await
-            .expect("the task ends")
+        within("the wait ends", self.0).await.expect("the task ends")
     }
 
     pub async fn granted(self) -> Permit {
@@ -90,10 +79,7 @@ impl Waiter {
 
 /// Held and waiting, if Redis answers.
 pub async fn counts(lock: &Lock) -> Option<(u64, u64)> {
-    lock.status()
-        .await
-        .ok()
-        .map(|status| (status.held, status.waiting))
+    lock.status().await.ok().map(|status| (status.held, status.waiting))
 }
 
 /// The holders' tokens, oldest first.
@@ -109,10 +95,7 @@ pub async fn until_counts(lock: &Lock, held: u64, waiting: u64) {
 
 /// Shows that a limit, a pushed hand-over and a tracker all work between two clients.
 pub async fn assert_works(config: RedisConfig) {
-    let (first, second) = (
-        connect(config.clone(), FOREVER).await,
-        connect(config, FOREVER).await,
-    );
+    let (first, second) = (connect(config.clone(), FOREVER).await, connect(config, FOREVER).await);
     let permit = hold(&database(&first)).await;
     let waiter = Waiter::join(&database(&second)).await;
     let token = permit.token();

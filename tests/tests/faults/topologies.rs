@@ -6,10 +6,7 @@ use penstock_testkit::{Pki, Proxy, Redis, Topology};
 use crate::support::*;
 
 async fn refusal(config: RedisConfig) -> penstock_core::Error {
-    Client::builder()
-        .connect(config)
-        .await
-        .expect_err("a refusal")
+    Client::builder().connect(config).await.expect_err("a refusal")
 }
 
 #[tokio::test]
@@ -28,22 +25,14 @@ async fn works_on_sentinel_with_tls_an_acl_user_and_a_sentinel_password() {
 
 #[tokio::test]
 async fn works_on_cluster_with_tls_and_a_password() {
-    let topology = Topology::builder()
-        .tls()
-        .password("secret")
-        .replicas(1)
-        .cluster();
+    let topology = Topology::builder().tls().password("secret").replicas(1).cluster();
     assert_works(topology.config()).await;
 }
 
 #[tokio::test]
 async fn works_on_valkey_alone_under_sentinel_and_as_a_cluster() {
     let valkey = || Topology::builder().valkey();
-    for topology in [
-        valkey().tls().single(),
-        valkey().sentinel(),
-        valkey().cluster(),
-    ] {
+    for topology in [valkey().tls().single(), valkey().sentinel(), valkey().cluster()] {
         assert!(topology.servers()[0].info("valkey_version").is_some());
         assert_works(topology.config()).await;
     }
@@ -58,15 +47,8 @@ async fn locks_spread_over_the_shards_of_a_cluster() {
         permits.push(hold(&client.lock(format!("lock-{number}")).unwrap()).await);
     }
     for shard in cluster.primaries() {
-        let locks = shard
-            .keys()
-            .iter()
-            .filter(|key| key.contains("/lock-"))
-            .count();
-        assert!(
-            (15..=45).contains(&locks),
-            "a shard has {locks} of 90 locks"
-        );
+        let locks = shard.keys().iter().filter(|key| key.contains("/lock-")).count();
+        assert!((15..=45).contains(&locks), "a shard has {locks} of 90 locks");
     }
     assert_eq!(client.list().await.unwrap().len(), 90);
 }
@@ -78,19 +60,11 @@ async fn tls_refuses_a_server_of_another_ca_and_a_client_without_a_certificate()
 
     let error = refusal(topology.config().ca_pem(read(Pki::new().ca()))).await;
     assert_eq!(error.kind(), ErrorKind::Rejected, "{error}");
-    assert!(
-        error.to_string().contains("PENSTOCK_REDIS_CA_FILE"),
-        "{error}"
-    );
+    assert!(error.to_string().contains("PENSTOCK_REDIS_CA_FILE"), "{error}");
 
-    let anonymous = RedisConfig::new(topology.url())
-        .unwrap()
-        .ca_pem(read(topology.pki().unwrap().ca()));
+    let anonymous = RedisConfig::new(topology.url()).unwrap().ca_pem(read(topology.pki().unwrap().ca()));
     let error = refusal(anonymous).await;
-    assert!(
-        error.to_string().contains("PENSTOCK_REDIS_CERT_FILE"),
-        "{error}"
-    );
+    assert!(error.to_string().contains("PENSTOCK_REDIS_CERT_FILE"), "{error}");
 }
 
 #[tokio::test]

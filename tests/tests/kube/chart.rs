@@ -10,18 +10,8 @@ use tempfile::TempDir;
 
 use crate::harness::{Plane, Release, Stack, chart, documents, items, kube_tool, run, text};
 
-fn render_chart(
-    chart: &Path,
-    release: &str,
-    namespace: &str,
-    values: &str,
-) -> Result<String, String> {
-    run(
-        kube_tool("helm")
-            .args(["template", release, "-n", namespace, "-f", "-"])
-            .arg(chart),
-        values,
-    )
+fn render_chart(chart: &Path, release: &str, namespace: &str, values: &str) -> Result<String, String> {
+    run(kube_tool("helm").args(["template", release, "-n", namespace, "-f", "-"]).arg(chart), values)
 }
 
 fn render(values: &str) -> Result<String, String> {
@@ -33,10 +23,7 @@ fn everything() -> String {
 }
 
 fn of_kind(yaml: &str, kind: &str) -> Vec<Value> {
-    documents(yaml)
-        .into_iter()
-        .filter(|object| object["kind"] == kind)
-        .collect()
+    documents(yaml).into_iter().filter(|object| object["kind"] == kind).collect()
 }
 
 /// K4.
@@ -48,16 +35,9 @@ fn large_integers_in_a_values_file_render_as_digits() {
         worker: {enabled: true, http: {maxBodyBytes: 16000000, queue: 1000000}, extraArgs: [--flag, 3000000]}
         monitoring: {alerts: {enabled: true, backlogWaiters: 2000000}}";
     let rendered = render(values).unwrap();
-    for digits in [
-        ":20261220",
-        "268435456",
-        "10000000000",
-        "1073741824",
-        "=16000000",
-        "=1000000",
-        "3000000",
-        "> 2000000",
-    ] {
+    for digits in
+        [":20261220", "268435456", "10000000000", "1073741824", "=16000000", "=1000000", "3000000", "> 2000000"]
+    {
         assert!(rendered.contains(digits), "{digits} is missing");
     }
     assert!(!rendered.contains("e+0") && !rendered.contains("e+1"));
@@ -68,67 +48,37 @@ fn large_integers_in_a_values_file_render_as_digits() {
 fn long_and_odd_release_names_give_valid_distinct_names_and_restricted_pods() {
     let release = Release::on(Plane::shared());
     let mut names = HashSet::new();
-    for name in [
-        format!("{}a", "r".repeat(52)),
-        format!("{}b", "r".repeat(52)),
-        "1.2".into(),
-        "1-2".into(),
-    ] {
-        let values = format!(
-            "{}\ncrds: {{install: false}}\nrbac: {{aggregate: false}}",
-            everything()
-        );
-        let mut objects =
-            documents(&render_chart(&chart(), &name, &release.namespace, &values).unwrap());
+    for name in [format!("{}a", "r".repeat(52)), format!("{}b", "r".repeat(52)), "1.2".into(), "1-2".into()] {
+        let values = format!("{}\ncrds: {{install: false}}\nrbac: {{aggregate: false}}", everything());
+        let mut objects = documents(&render_chart(&chart(), &name, &release.namespace, &values).unwrap());
         for object in &objects {
-            assert!(
-                names.insert(format!("{} {}", object["kind"], object["metadata"]["name"])),
-                "{object}"
-            );
+            assert!(names.insert(format!("{} {}", object["kind"], object["metadata"]["name"])), "{object}");
         }
         // The Prometheus Operator's CRDs are not installed here.
         objects.retain(|object| object["apiVersion"] != "monitoring.coreos.com/v1");
         release
-            .try_kubectl(
-                "create -f -",
-                &json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string(),
-            )
+            .try_kubectl("create -f -", &json!({"apiVersion": "v1", "kind": "List", "items": objects}).to_string())
             .unwrap();
     }
     // Two operators, two workers and a Redis for each, in a namespace that enforces `restricted`.
-    eventually("every pod is admitted", || {
-        items(&release.get_core("pods")["items"]).len() == 4 * 5
-    });
+    eventually("every pod is admitted", || items(&release.get_core("pods")["items"]).len() == 4 * 5);
 }
 
 /// K5.
 #[test]
 fn it_renders_as_a_subchart_with_globals_under_an_alias() {
     let parent = TempDir::new().unwrap();
-    let dependency = json!({"name": "penstock", "version": "*", "alias": "fleetLimits", "condition": "fleetLimits.enabled"});
+    let dependency =
+        json!({"name": "penstock", "version": "*", "alias": "fleetLimits", "condition": "fleetLimits.enabled"});
     let metadata = json!({"apiVersion": "v2", "name": "shop", "version": "1.0.0", "dependencies": [dependency]});
     fs::write(parent.path().join("Chart.yaml"), metadata.to_string()).unwrap();
     fs::create_dir(parent.path().join("charts")).unwrap();
-    run(
-        isolated("cp")
-            .arg("-R")
-            .arg(chart())
-            .arg(parent.path().join("charts")),
-        "",
-    )
-    .unwrap();
+    run(isolated("cp").arg("-R").arg(chart()).arg(parent.path().join("charts")), "").unwrap();
 
     let values = "{global: {region: west}, fleetLimits: {enabled: true, operator: {replicas: 3}}}";
-    let operator = of_kind(
-        &render_chart(parent.path(), "shop", "default", values).unwrap(),
-        "Deployment",
-    )
-    .remove(0);
+    let operator = of_kind(&render_chart(parent.path(), "shop", "default", values).unwrap(), "Deployment").remove(0);
     assert_eq!(
-        (
-            text(&operator["metadata"]["name"]),
-            &operator["spec"]["replicas"]
-        ),
+        (text(&operator["metadata"]["name"]), &operator["spec"]["replicas"]),
         ("shop-penstock-operator", &json!(3))
     );
 }
@@ -136,14 +86,10 @@ fn it_renders_as_a_subchart_with_globals_under_an_alias() {
 /// K7.
 #[test]
 fn with_existing_secrets_two_renders_are_identical() {
-    let values =
-        "{redis: {existingSecret: mine}, worker: {enabled: true, http: {existingSecret: token}}}";
+    let values = "{redis: {existingSecret: mine}, worker: {enabled: true, http: {existingSecret: token}}}";
     assert_eq!(render(values).unwrap(), render(values).unwrap());
     assert!(of_kind(&render(values).unwrap(), "Secret").is_empty());
-    assert_ne!(
-        of_kind(&render("{}").unwrap(), "Secret"),
-        of_kind(&render("{}").unwrap(), "Secret")
-    );
+    assert_ne!(of_kind(&render("{}").unwrap(), "Secret"), of_kind(&render("{}").unwrap(), "Secret"));
 }
 
 #[test]
@@ -152,38 +98,17 @@ fn rejects_bad_values_and_names_the_fix() {
         ("operator: {replica: 2}", "replica"),
         ("operator: {watchNamespaces: [Team]}", "watchNamespaces"),
         ("redis: {url: 'host:6379'}", "must start with redis://"),
-        (
-            "redis: {url: 'redis://:hunter2@host'}",
-            "use redis.username and redis.existingSecret",
-        ),
-        (
-            "redis: {url: 'user:hunter2@host'}",
-            "use redis.username and redis.existingSecret",
-        ),
-        (
-            "redis: {url: 'redis://host', tls: {existingSecret: tls}}",
-            "start it with rediss://",
-        ),
-        (
-            "redis: {url: 'rediss://host', tls: {clientCertificate: true}}",
-            "needs redis.tls.existingSecret",
-        ),
+        ("redis: {url: 'redis://:hunter2@host'}", "use redis.username and redis.existingSecret"),
+        ("redis: {url: 'user:hunter2@host'}", "use redis.username and redis.existingSecret"),
+        ("redis: {url: 'redis://host', tls: {existingSecret: tls}}", "start it with rediss://"),
+        ("redis: {url: 'rediss://host', tls: {clientCertificate: true}}", "needs redis.tls.existingSecret"),
         ("redis: {username: me}", "set redis.url too"),
         ("redis: {urlKey: url}", "set redis.existingSecret too"),
-        (
-            "worker: {enabled: true, http: {enabled: false}}",
-            "Nothing could call the workers",
-        ),
-        (
-            "worker: {enabled: true, temporal: {address: 'host:7233'}}",
-            "taskQueue",
-        ),
+        ("worker: {enabled: true, http: {enabled: false}}", "Nothing could call the workers"),
+        ("worker: {enabled: true, temporal: {address: 'host:7233'}}", "taskQueue"),
     ] {
         let refusal = render(values).unwrap_err();
-        assert!(
-            refusal.contains(expected) && !refusal.contains("hunter2"),
-            "{values}: {refusal}"
-        );
+        assert!(refusal.contains(expected) && !refusal.contains("hunter2"), "{values}: {refusal}");
     }
 }
 
@@ -197,39 +122,27 @@ fn the_optional_parts_are_off_until_asked_for() {
         ("PodDisruptionBudget", 2),
         ("NetworkPolicy", 3),
     ] {
-        assert_eq!(
-            (of_kind(&default, kind).len(), of_kind(&full, kind).len()),
-            (0, count),
-            "{kind}"
-        );
+        assert_eq!((of_kind(&default, kind).len(), of_kind(&full, kind).len()), (0, count), "{kind}");
     }
     for monitor in of_kind(&full, "ServiceMonitor") {
         let named = |service: &Value| service["metadata"]["name"] == monitor["metadata"]["name"];
         let service = of_kind(&full, "Service").into_iter().find(named).unwrap();
         assert!(
-            items(&service["spec"]["ports"])
-                .iter()
-                .any(|port| port["name"] == monitor["spec"]["endpoints"][0]["port"])
+            items(&service["spec"]["ports"]).iter().any(|port| port["name"] == monitor["spec"]["endpoints"][0]["port"])
         );
     }
 }
 
 #[test]
 fn a_network_policy_with_no_peers_admits_nobody() {
-    let rendered = render(
-        "{worker: {enabled: true}, networkPolicy: {enabled: true, clients: [], scrapers: []}}",
-    )
-    .unwrap();
+    let rendered =
+        render("{worker: {enabled: true}, networkPolicy: {enabled: true, clients: [], scrapers: []}}").unwrap();
     let rules: Vec<Value> = of_kind(&rendered, "NetworkPolicy")
         .iter()
         .flat_map(|policy| items(&policy["spec"]["ingress"]).to_vec())
         .collect();
-    let own =
-        json!({"app.kubernetes.io/name": "penstock", "app.kubernetes.io/instance": "penstock"});
-    assert_eq!(
-        rules,
-        [json!({"ports": [{"port": "redis"}], "from": [{"podSelector": {"matchLabels": own}}]})]
-    );
+    let own = json!({"app.kubernetes.io/name": "penstock", "app.kubernetes.io/instance": "penstock"});
+    assert_eq!(rules, [json!({"ports": [{"port": "redis"}], "from": [{"podSelector": {"matchLabels": own}}]})]);
 }
 
 #[test]
@@ -237,10 +150,8 @@ fn null_leaves_user_ids_to_the_platform_and_replicas_to_an_autoscaler() {
     let values = "{podSecurityContext: {runAsUser: null, runAsGroup: null, fsGroup: null}, worker: {enabled: true, replicas: null}}";
     let rendered = render(values).unwrap();
     assert!(!rendered.contains("65532"));
-    let replicas: Vec<Value> = of_kind(&rendered, "Deployment")
-        .iter()
-        .map(|found| found["spec"]["replicas"].clone())
-        .collect();
+    let replicas: Vec<Value> =
+        of_kind(&rendered, "Deployment").iter().map(|found| found["spec"]["replicas"].clone()).collect();
     assert_eq!(replicas, [json!(1), Value::Null]);
 }
 
@@ -250,21 +161,13 @@ fn the_alerts_and_the_dashboard_use_only_metrics_that_the_operator_has() {
     stack.declare("Lock", "database", Value::Null);
     stack.declare("Tracker", "http", Value::Null);
     let rendered = render(&everything()).unwrap();
-    let dashboard: Value = serde_json::from_str(text(
-        &of_kind(&rendered, "ConfigMap")[0]["data"]["penstock.json"],
-    ))
-    .unwrap();
+    let dashboard: Value =
+        serde_json::from_str(text(&of_kind(&rendered, "ConfigMap")[0]["data"]["penstock.json"])).unwrap();
     let queries = format!("{dashboard} {}", of_kind(&rendered, "PrometheusRule")[0]);
 
     let metrics = stack.operator.metrics();
-    let served: HashSet<&str> = metrics
-        .lines()
-        .filter_map(|line| line.split(['{', ' ']).next())
-        .collect();
+    let served: HashSet<&str> = metrics.lines().filter_map(|line| line.split(['{', ' ']).next()).collect();
     let words = queries.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let used: HashSet<&str> = words.filter(|word| word.starts_with("penstock_")).collect();
-    assert!(
-        used.len() >= 9 && used.is_subset(&served),
-        "{used:?}\n{metrics}"
-    );
+    assert!(used.len() >= 9 && used.is_subset(&served), "{used:?}\n{metrics}");
 }

@@ -8,21 +8,12 @@ use penstock_testkit::{Process, Redis, binary, eventually, isolated, repo_root};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{
-    Plane, Pod, Release, chart, condition, connect, documents, items, run, text, wait,
-};
+use crate::harness::{Plane, Pod, Release, chart, condition, connect, documents, items, run, text, wait};
 
 /// A copy of the chart in which `edit` has changed the schema of a Lock's spec.
 fn chart_with_lock_spec(edit: impl FnOnce(&mut Value)) -> TempDir {
     let copy = TempDir::new().unwrap();
-    run(
-        isolated("cp")
-            .arg("-R")
-            .arg(chart().join("."))
-            .arg(copy.path()),
-        "",
-    )
-    .unwrap();
+    run(isolated("cp").arg("-R").arg(chart().join(".")).arg(copy.path()), "").unwrap();
     let path = copy.path().join("files/crds/locks.penstock.dev.yaml");
     let mut crd = documents(&fs::read_to_string(&path).unwrap()).remove(0);
     edit(&mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]);
@@ -38,13 +29,7 @@ fn url_of(redis: &Pod) -> String {
 fn a_default_install_limits_wasm_activities_in_other_processes() {
     let release = Release::on(Plane::start());
     let notes = release.install_chart(&chart(), &json!({}));
-    assert!(
-        notes.contains(&format!(
-            "redis://penstock-redis.{}.svc:6379",
-            release.namespace
-        )),
-        "{notes}"
-    );
+    assert!(notes.contains(&format!("redis://penstock-redis.{}.svc:6379", release.namespace)), "{notes}");
     release.plane.await_crds();
     let mut redis = release.start("redis");
     let mut operator = release.start_beside("operator", &[&redis]);
@@ -55,27 +40,13 @@ fn a_default_install_limits_wasm_activities_in_other_processes() {
     let team = Release::on(release.plane.clone());
     team.declare("Lock", "database", json!({"maxLocks": 2, "suspend": true}));
     let work = TempDir::new().unwrap();
-    fs::write(
-        work.path().join("inputs.jsonl"),
-        "{\"ms\": 1500}\n".repeat(3),
-    )
-    .unwrap();
+    fs::write(work.path().join("inputs.jsonl"), "{\"ms\": 1500}\n".repeat(3)).unwrap();
     let runs = ["east", "west"].map(|instance| {
         let mut command = isolated(binary("penstock"));
-        command
-            .args(["-n", &team.namespace, "run"])
-            .arg(repo_root().join("wasm-guest/dist/examples.wasm"));
-        command
-            .args(["hold", "--inputs", "inputs.jsonl", "--parallel", "3"])
-            .current_dir(work.path());
-        command
-            .env("PENSTOCK_REDIS_URL", url_of(&redis))
-            .env("PENSTOCK_REDIS_PASSWORD", &password);
-        Process::spawn(
-            command
-                .env("PENSTOCK_INSTANCE", instance)
-                .stdout(Stdio::piped()),
-        )
+        command.args(["-n", &team.namespace, "run"]).arg(repo_root().join("wasm-guest/dist/examples.wasm"));
+        command.args(["hold", "--inputs", "inputs.jsonl", "--parallel", "3"]).current_dir(work.path());
+        command.env("PENSTOCK_REDIS_URL", url_of(&redis)).env("PENSTOCK_REDIS_PASSWORD", &password);
+        Process::spawn(command.env("PENSTOCK_INSTANCE", instance).stdout(Stdio::piped()))
     });
     team.await_object("locks/database", |lock| lock["status"]["waiting"] == 6);
     team.apply("Lock", "database", json!({"maxLocks": 2, "suspend": false}));
@@ -84,33 +55,15 @@ fn a_default_install_limits_wasm_activities_in_other_processes() {
     for mut process in runs {
         assert!(process.wait_for_exit().success());
         let lines = std::io::read_to_string(process.stdout.take().unwrap()).unwrap();
-        results.extend(
-            lines
-                .lines()
-                .map(|line| serde_json::from_str::<Value>(line).unwrap()["ok"].take()),
-        );
+        results.extend(lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["ok"].take()));
     }
-    let span = |result: &Value| {
-        result["started_ms"].as_u64().unwrap()..result["ended_ms"].as_u64().unwrap()
-    };
-    let at_once = results.iter().map(|one| {
-        results
-            .iter()
-            .filter(|other| span(other).contains(&span(one).start))
-            .count()
-    });
+    let span = |result: &Value| result["started_ms"].as_u64().unwrap()..result["ended_ms"].as_u64().unwrap();
+    let at_once =
+        results.iter().map(|one| results.iter().filter(|other| span(other).contains(&span(one).start)).count());
     assert_eq!((results.len(), at_once.max()), (6, Some(2)));
     for holder in items(&lock["status"]["holders"]) {
-        assert!(
-            ["east", "west"].contains(&text(&holder["instance"])),
-            "{holder}"
-        );
-        assert!(
-            results
-                .iter()
-                .any(|result| result["token"] == holder["token"]),
-            "{holder}"
-        );
+        assert!(["east", "west"].contains(&text(&holder["instance"])), "{holder}");
+        assert!(results.iter().any(|result| result["token"] == holder["token"]), "{holder}");
     }
 
     // The bundled Redis demands its password, evicts nothing, and keeps its data without the operator.
@@ -118,42 +71,18 @@ fn a_default_install_limits_wasm_activities_in_other_processes() {
     operator.terminate();
     redis.terminate();
     redis.restart();
-    let client = connect(
-        RedisConfig::new(url_of(&redis))
-            .unwrap()
-            .password(&password),
-        &team.namespace,
-    );
-    assert_eq!(
-        wait(client.lock("database").unwrap().status())
-            .unwrap()
-            .max_locks,
-        2
-    );
-    let mut raw =
-        redis::Client::open(url_of(&redis).replace("//", &format!("//:{password}@"))).unwrap();
-    let policy: Vec<String> = redis::cmd("CONFIG")
-        .arg(&["GET", "maxmemory-policy"])
-        .query(&mut raw)
-        .unwrap();
+    let client = connect(RedisConfig::new(url_of(&redis)).unwrap().password(&password), &team.namespace);
+    assert_eq!(wait(client.lock("database").unwrap().status()).unwrap().max_locks, 2);
+    let mut raw = redis::Client::open(url_of(&redis).replace("//", &format!("//:{password}@"))).unwrap();
+    let policy: Vec<String> = redis::cmd("CONFIG").arg(&["GET", "maxmemory-policy"]).query(&mut raw).unwrap();
     assert_eq!(policy[1], "noeviction");
     assert_rights(&release);
 }
 
 fn assert_rights(release: &Release) {
-    let may = |user: &str, action: &str| {
-        release
-            .try_kubectl(&format!("auth can-i --as={user} {action}"), "")
-            .is_ok()
-    };
-    let operator = format!(
-        "system:serviceaccount:{}:penstock-operator",
-        release.namespace
-    );
-    assert!(may(
-        &operator,
-        "patch locks.penstock.dev --subresource=status"
-    ));
+    let may = |user: &str, action: &str| release.try_kubectl(&format!("auth can-i --as={user} {action}"), "").is_ok();
+    let operator = format!("system:serviceaccount:{}:penstock-operator", release.namespace);
+    assert!(may(&operator, "patch locks.penstock.dev --subresource=status"));
     for action in [
         "get secrets",
         "patch locks.penstock.dev",
@@ -164,20 +93,13 @@ fn assert_rights(release: &Release) {
         assert!(!may(&operator, action), "the operator may {action}");
     }
     for role in ["view", "edit", "admin"] {
-        release.kubectl(&format!(
-            "create rolebinding {role} --clusterrole={role} --user={role}"
-        ));
-        eventually("the roles are aggregated", || {
-            may(role, "list trackers.penstock.dev")
-        });
+        release.kubectl(&format!("create rolebinding {role} --clusterrole={role} --user={role}"));
+        eventually("the roles are aggregated", || may(role, "list trackers.penstock.dev"));
         eventually("only editors may scale", || {
             may(role, "patch locks.penstock.dev --subresource=scale") == (role != "view")
         });
         assert_eq!(may(role, "create locks.penstock.dev"), role != "view");
-        assert!(
-            !may(role, "patch trackers.penstock.dev --subresource=status"),
-            "{role} may forge Idle"
-        );
+        assert!(!may(role, "patch trackers.penstock.dev --subresource=status"), "{role} may forge Idle");
     }
 }
 
@@ -192,19 +114,11 @@ fn an_upgrade_adds_a_crd_field_and_keeps_the_password_and_an_uninstall_blocks_no
     let redis = release.start("redis");
     let mut operator = release.start_beside("operator", &[&redis]);
     team.declare_locks(2);
-    team.try_apply("Lock", "new", json!({"colour": "blue"}))
-        .unwrap_err();
+    team.try_apply("Lock", "new", json!({"colour": "blue"})).unwrap_err();
 
-    let newer =
-        chart_with_lock_spec(|spec| spec["properties"]["colour"] = json!({"type": "string"}));
+    let newer = chart_with_lock_spec(|spec| spec["properties"]["colour"] = json!({"type": "string"}));
     let metadata = newer.path().join("Chart.yaml");
-    fs::write(
-        &metadata,
-        fs::read_to_string(&metadata)
-            .unwrap()
-            .replace("ersion: 0.", "ersion: 9."),
-    )
-    .unwrap();
+    fs::write(&metadata, fs::read_to_string(&metadata).unwrap().replace("ersion: 0.", "ersion: 9.")).unwrap();
     release.install_chart(newer.path(), &json!({}));
     assert_eq!(release.secret("penstock-redis", "password"), password);
     assert_eq!(
@@ -212,41 +126,19 @@ fn an_upgrade_adds_a_crd_field_and_keeps_the_password_and_an_uninstall_blocks_no
         "1",
         "Redis is not restarted"
     );
-    eventually("the new field is accepted", || {
-        team.try_apply("Lock", "new", json!({"colour": "blue"}))
-            .is_ok()
-    });
+    eventually("the new field is accepted", || team.try_apply("Lock", "new", json!({"colour": "blue"})).is_ok());
     // The operator is still the old one, as it is for a while in every upgrade.
-    assert_eq!(
-        team.await_condition("locks/new", "Ready", "True/Enforced")["spec"]["colour"],
-        "blue"
-    );
+    assert_eq!(team.await_condition("locks/new", "Ready", "True/Enforced")["spec"]["colour"], "blue");
 
     release.uninstall();
     operator.terminate();
-    assert_eq!(
-        items(&team.get("locks")["items"]).len(),
-        3,
-        "the CRDs and their resources are kept"
-    );
-    assert_eq!(
-        plane.kubectl(
-            "get clusterroles,clusterrolebindings -l app.kubernetes.io/name=penstock -o name"
-        ),
-        ""
-    );
+    assert_eq!(items(&team.get("locks")["items"]).len(), 3, "the CRDs and their resources are kept");
+    assert_eq!(plane.kubectl("get clusterroles,clusterrolebindings -l app.kubernetes.io/name=penstock -o name"), "");
     team.kubectl("delete plock/lock-0 --timeout=60s");
-    plane.kubectl(&format!(
-        "delete namespace {} --timeout=120s",
-        team.namespace
-    ));
+    plane.kubectl(&format!("delete namespace {} --timeout=120s", team.namespace));
 
     release.install_chart(&chart(), &json!({}));
-    assert_ne!(
-        release.secret("penstock-redis", "password"),
-        password,
-        "it is not derived from names"
-    );
+    assert_ne!(release.secret("penstock-redis", "password"), password, "it is not derived from names");
 }
 
 /// K8. A looser CRD stands in for one of another version.
@@ -266,19 +158,10 @@ fn an_object_that_does_not_deserialize_stops_no_other() {
 
     for name in ["listed", "watched"] {
         let lock = release.await_condition(&format!("locks/{name}"), "Ready", "False/InvalidSpec");
-        assert!(
-            text(&lock["status"]["conditions"][0]["message"]).contains("leaseSeconds"),
-            "{lock}"
-        );
+        assert!(text(&lock["status"]["conditions"][0]["message"]).contains("leaseSeconds"), "{lock}");
         assert_eq!(condition(&lock, "Available"), "Unknown/InvalidSpec");
     }
     let client = connect(RedisConfig::new(redis.url()).unwrap(), &release.namespace);
-    assert_eq!(
-        wait(client.lock("watched").unwrap().status())
-            .unwrap()
-            .max_locks,
-        2,
-        "the last good limit stays"
-    );
+    assert_eq!(wait(client.lock("watched").unwrap().status()).unwrap().max_locks, 2, "the last good limit stays");
     release.declare("Lock", "listed", json!({"maxLocks": 1}));
 }

@@ -11,12 +11,7 @@ struct Running<'a>(&'a Path);
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        let _ = run(
-            isolated(repo_root().join("scripts/cluster.sh"))
-                .arg("down")
-                .arg(self.0),
-            "",
-        );
+        let _ = run(isolated(repo_root().join("scripts/cluster.sh")).arg("down").arg(self.0), "");
     }
 }
 
@@ -27,22 +22,12 @@ fn its_two_export_lines_lead_to_a_working_cluster() {
     let api_port = free_port();
     let up = || {
         let mut script = isolated(repo_root().join("scripts/cluster.sh"));
-        script.env(
-            "CONTROL_PLANE_PORTS",
-            format!("{api_port} {} {}", free_port(), free_port()),
-        );
-        run(
-            script.arg("up").arg(binary("penstock-operator")).arg(&dir),
-            "",
-        )
-        .unwrap()
+        script.env("CONTROL_PLANE_PORTS", format!("{api_port} {} {}", free_port(), free_port()));
+        run(script.arg("up").arg(binary("penstock-operator")).arg(&dir), "").unwrap()
     };
     let running = Running(&dir);
     let exports = up();
-    assert_eq!(
-        exports.lines().map(|line| &line[..7]).collect::<Vec<_>>(),
-        ["export "; 2]
-    );
+    assert_eq!(exports.lines().map(|line| &line[..7]).collect::<Vec<_>>(), ["export "; 2]);
     assert_eq!(up(), exports, "a second start finds the first");
 
     let session = r#"
@@ -51,9 +36,7 @@ fn its_two_export_lines_lead_to_a_working_cluster() {
         redis-cli -u "$PENSTOCK_REDIS_URL" keys '*'
     "#;
     let mut shell = isolated("bash");
-    shell
-        .env("KUBECACHEDIR", dir.join("cache"))
-        .args(["-ec", &format!("{exports}{session}")]);
+    shell.env("KUBECACHEDIR", dir.join("cache")).args(["-ec", &format!("{exports}{session}")]);
     assert!(run(&mut shell, "").unwrap().contains("default/database"));
 
     drop(running);

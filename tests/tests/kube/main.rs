@@ -1,9 +1,6 @@
 //! The operator and the chart, on a real Kubernetes API server with real kubectl, Helm and Redis.
 
-#![allow(
-    clippy::unwrap_used,
-    reason = "a test's helpers may panic like the test itself"
-)]
+#![allow(clippy::unwrap_used, reason = "a test's helpers may panic like the test itself")]
 
 mod chart;
 mod election;

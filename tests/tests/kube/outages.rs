@@ -17,17 +17,10 @@ fn reports_within_ten_seconds(fail: fn(&Redis), mend: fn(&Redis)) {
     let failed = Instant::now();
     let lock = stack.await_condition("locks/database", "Ready", "False/RedisUnavailable");
     let tracker = stack.await_condition("trackers/http", "Ready", "False/RedisUnavailable");
-    assert!(
-        failed.elapsed() < Duration::from_secs(10),
-        "reported after {:?}",
-        failed.elapsed()
-    );
+    assert!(failed.elapsed() < Duration::from_secs(10), "reported after {:?}", failed.elapsed());
     assert_eq!(condition(&lock, "Available"), "Unknown/RedisUnavailable");
     assert_eq!(condition(&tracker, "Idle"), "Unknown/RedisUnavailable");
-    assert_eq!(
-        (&lock["status"]["held"], &tracker["status"]["count"]),
-        (&Value::Null, &Value::Null)
-    );
+    assert_eq!((&lock["status"]["held"], &tracker["status"]["count"]), (&Value::Null, &Value::Null));
     assert_eq!(stack.operator.metric("redis_up"), 0);
     assert!(stack.operator.get("metrics", "/readyz").is_some());
 
@@ -37,8 +30,7 @@ fn reports_within_ten_seconds(fail: fn(&Redis), mend: fn(&Redis)) {
     stack.await_condition("locks/database", "Available", "True/PermitFree");
     stack.await_condition("trackers/http", "Idle", "True/Quiet");
     eventually("the edit made meanwhile is enforced", || {
-        wait(stack.client.lock("database").unwrap().status())
-            .is_ok_and(|status| status.max_locks == 7)
+        wait(stack.client.lock("database").unwrap().status()).is_ok_and(|status| status.max_locks == 7)
     });
     eventually("one event marks each transition", || {
         stack.events("database") == ["Declared", "RedisUnavailable", "Recovered"]
@@ -66,15 +58,8 @@ fn an_empty_restart_restores_every_declaration_and_withholds_idle() {
     redis.restart_empty();
     // New, so that it knows no declaration to restore itself.
     let client = connect(RedisConfig::new(redis.url()).unwrap(), &release.namespace);
-    eventually("every declaration is back", || {
-        wait(client.list()).unwrap().len() == 31
-    });
-    assert_eq!(
-        wait(client.lock("lock-29").unwrap().status())
-            .unwrap()
-            .max_locks,
-        2
-    );
+    eventually("every declaration is back", || wait(client.list()).unwrap().len() == 31);
+    assert_eq!(wait(client.lock("lock-29").unwrap().status()).unwrap().max_locks, 2);
     let tracker = release.await_condition("trackers/http", "Idle", "Unknown/Recovering");
     assert_eq!(condition(&tracker, "Ready"), "True/Enforced");
 }
@@ -95,22 +80,17 @@ fn an_operator_that_starts_before_redis_waits_for_it() {
 #[test]
 fn locks_and_their_namespace_can_be_deleted_while_redis_is_down() {
     let plane = Plane::shared();
-    let (release, team, redis) = (
-        Release::on(plane.clone()),
-        Release::on(plane.clone()),
-        Redis::start(),
+    let (release, team, redis) = (Release::on(plane.clone()), Release::on(plane.clone()), Redis::start());
+    release.install(
+        json!({"redis": {"url": redis.url()}, "operator": {"watchNamespaces": [release.namespace, team.namespace]}}),
     );
-    release.install(json!({"redis": {"url": redis.url()}, "operator": {"watchNamespaces": [release.namespace, team.namespace]}}));
     let _operator = release.start("operator");
     release.declare_locks(2);
     team.declare_locks(2);
 
     redis.stop_with_data();
     release.kubectl("delete plock/lock-0 --timeout=60s");
-    plane.kubectl(&format!(
-        "delete namespace {} --timeout=120s",
-        team.namespace
-    ));
+    plane.kubectl(&format!("delete namespace {} --timeout=120s", team.namespace));
 
     redis.start_again();
     let client = connect(RedisConfig::new(redis.url()).unwrap(), &release.namespace);
@@ -124,30 +104,19 @@ fn locks_and_their_namespace_can_be_deleted_while_redis_is_down() {
 #[test]
 fn a_password_appears_in_no_log_status_event_or_metric() {
     const MARKER: &str = "MarkerPassword4471";
-    let (release, redis) = (
-        Release::on(Plane::shared()),
-        Redis::builder().config("requirepass another").start(),
-    );
+    let (release, redis) = (Release::on(Plane::shared()), Redis::builder().config("requirepass another").start());
     let url = format!("redis://:{MARKER}@127.0.0.1:{}", redis.port());
     release.create_secret("redis", json!({"url": url, "password": MARKER}));
     release.install(json!({"redis": {"existingSecret": "redis", "urlKey": "url"}, "operator": {"logLevel": "debug"}}));
     let mut operator = release.start("operator");
     release.apply("Lock", "database", Value::Null);
 
-    let mut seen = release
-        .await_condition("locks/database", "Ready", "False/RedisRejected")
-        .to_string();
+    let mut seen = release.await_condition("locks/database", "Ready", "False/RedisRejected").to_string();
     redis.run(&["CONFIG", "SET", "requirepass", MARKER]);
-    seen += &release
-        .await_condition("locks/database", "Ready", "True/Enforced")
-        .to_string();
+    seen += &release.await_condition("locks/database", "Ready", "True/Enforced").to_string();
     redis.stop();
-    seen += &release
-        .await_condition("locks/database", "Ready", "False/RedisUnavailable")
-        .to_string();
-    eventually("each transition has its event", || {
-        release.events("database").len() >= 3
-    });
+    seen += &release.await_condition("locks/database", "Ready", "False/RedisUnavailable").to_string();
+    eventually("each transition has its event", || release.events("database").len() >= 3);
     seen += &operator.metrics();
     operator.terminate();
     seen += &operator.log();

@@ -13,22 +13,17 @@ const SENTINEL_PASSWORD: &str = "s@ntinel/ #$$";
 
 /// TLS under a private CA with client certificates, an ACL user, and a password of awkward characters.
 fn hardened() -> TopologyBuilder {
-    Topology::builder()
-        .tls()
-        .user("team$$a", "~penstock:* &penstock:* +@all")
-        .password(PASSWORD)
+    Topology::builder().tls().user("team$$a", "~penstock:* &penstock:* +@all").password(PASSWORD)
 }
 
 fn start_operator(topology: &Topology, sentinel_password_key: &str) -> (Release, Pod) {
     let release = Release::on(Plane::shared());
-    let (pki, read) = (topology.pki().unwrap(), |path| {
-        fs::read_to_string(path).unwrap()
-    });
+    let (pki, read) = (topology.pki().unwrap(), |path| fs::read_to_string(path).unwrap());
+    release.create_secret("credentials", json!({"pass": PASSWORD, "sentinel": SENTINEL_PASSWORD}));
     release.create_secret(
-        "credentials",
-        json!({"pass": PASSWORD, "sentinel": SENTINEL_PASSWORD}),
+        "tls",
+        json!({"ca.crt": read(pki.ca()), "tls.crt": read(pki.client_cert()), "tls.key": read(pki.client_key())}),
     );
-    release.create_secret("tls", json!({"ca.crt": read(pki.ca()), "tls.crt": read(pki.client_cert()), "tls.key": read(pki.client_key())}));
     release.install(json!({"redis": {
         "url": topology.url(),
         "username": "team$$a",
@@ -53,9 +48,7 @@ fn steer(release: &Release, config: RedisConfig, name: &str) {
     drop(permit);
     release.await_condition(&format!("locks/{name}"), "Available", "True/PermitFree");
     release.kubectl(&format!("delete plock/{name}"));
-    eventually("the declaration is gone", || {
-        wait(lock.status()).unwrap().spec.is_none()
-    });
+    eventually("the declaration is gone", || wait(lock.status()).unwrap().spec.is_none());
 }
 
 #[test]
@@ -89,24 +82,15 @@ fn works_with_cluster_and_reports_a_silent_shard() {
     };
     let shard = topology.primaries()[1];
     let keys = shard.keys();
-    assert!(
-        items(&release.get("locks")["items"])
-            .iter()
-            .any(|lock| holds(&keys, lock)),
-        "{keys:?}"
-    );
+    assert!(items(&release.get("locks")["items"]).iter().any(|lock| holds(&keys, lock)), "{keys:?}");
     shard.pause();
     release.await_object("locks", |list| {
-        let mut affected = items(&list["items"])
-            .iter()
-            .filter(|lock| holds(&keys, lock));
+        let mut affected = items(&list["items"]).iter().filter(|lock| holds(&keys, lock));
         affected.all(|lock| condition(lock, "Ready") == "False/RedisUnavailable")
     });
     shard.resume();
     release.await_object("locks", |list| {
-        items(&list["items"])
-            .iter()
-            .all(|lock| condition(lock, "Ready") == "True/Enforced")
+        items(&list["items"]).iter().all(|lock| condition(lock, "Ready") == "True/Enforced")
     });
 }
 
@@ -118,10 +102,6 @@ fn the_bundled_redis_takes_any_password_from_an_existing_secret() {
     let redis = release.start("redis");
     let _operator = release.start_beside("operator", &[&redis]);
     let url = format!("redis://127.0.0.1:{}", redis.port("redis"));
-    steer(
-        &release,
-        RedisConfig::new(url).unwrap().password(PASSWORD),
-        "database",
-    );
+    steer(&release, RedisConfig::new(url).unwrap().password(PASSWORD), "database");
     assert!(!redis.log().contains("p@ss"));
 }

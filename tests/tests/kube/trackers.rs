@@ -11,38 +11,26 @@ use crate::harness::{Stack, condition, wait};
 fn suspending_and_waiting_for_idle_is_a_drain() {
     let mut stack = Stack::start();
     stack.declare("Tracker", "http", Value::Null);
-    let tracker = stack
-        .client
-        .tracker("http")
-        .unwrap()
-        .note(Note::new("checkout").unwrap());
+    let tracker = stack.client.tracker("http").unwrap().note(Note::new("checkout").unwrap());
 
     // The worst case: work starts unseen, so the status still says Idle when the drain begins.
     stack.operator.terminate();
     let guard = wait(tracker.increment()).unwrap();
     assert_eq!(condition(&stack.get("trackers/http"), "Idle"), "True/Quiet");
     stack.kubectl(r#"patch ptracker/http --type=merge -p {"spec":{"suspend":true}}"#);
-    stack
-        .try_kubectl("wait ptracker/http --for=condition=Idle --timeout=2s", "")
-        .unwrap_err();
+    stack.try_kubectl("wait ptracker/http --for=condition=Idle --timeout=2s", "").unwrap_err();
 
     stack.operator.restart();
     let status = stack.await_condition("trackers/http", "Idle", "False/Busy")["status"].take();
     assert_eq!(status["count"], 1);
     assert_eq!(
-        (
-            &status["instances"][0]["instance"],
-            &status["instances"][0]["note"]
-        ),
+        (&status["instances"][0]["instance"], &status["instances"][0]["note"]),
         (&json!("tester"), &json!("checkout"))
     );
 
     drop(guard);
     stack.kubectl("wait ptracker/http --for=condition=Idle --timeout=60s");
-    assert_eq!(
-        condition(&stack.get("trackers/http"), "Idle"),
-        "True/Drained"
-    );
+    assert_eq!(condition(&stack.get("trackers/http"), "Idle"), "True/Drained");
     let refused = wait(tracker.increment().timeout(Duration::from_millis(500))).unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::Timeout);
 
@@ -64,14 +52,7 @@ fn idle_follows_the_threshold_and_the_blocked_field() {
     drop(second);
     stack.await_condition("trackers/http", "Idle", "True/Quiet");
 
-    stack.declare(
-        "Tracker",
-        "http",
-        json!({"busyThreshold": 2, "blocked": true}),
-    );
-    assert_eq!(
-        condition(&stack.get("trackers/http"), "Idle"),
-        "False/Blocked"
-    );
+    stack.declare("Tracker", "http", json!({"busyThreshold": 2, "blocked": true}));
+    assert_eq!(condition(&stack.get("trackers/http"), "Idle"), "False/Blocked");
     assert!(wait(tracker.is_blocked()).unwrap());
 }

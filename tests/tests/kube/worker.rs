@@ -30,9 +30,7 @@ fn assert_runs_the_examples(release: &Release, mut worker: Value) {
     release.create_secret("api", json!({"token": "a-token-of-our-own"}));
     release.install(json!({"redis": {"url": redis.url()}, "worker": worker}));
     let worker = release.start("worker");
-    let held: Value = call(&worker, "a-token-of-our-own", "hold", &json!({}))
-        .json()
-        .unwrap();
+    let held: Value = call(&worker, "a-token-of-our-own", "hold", &json!({})).json().unwrap();
     assert!(held["token"].is_u64(), "{held}");
 }
 
@@ -40,47 +38,29 @@ fn assert_runs_the_examples(release: &Release, mut worker: Value) {
 fn with_components_from_a_config_map_it_obeys_a_lock_and_drains_on_sigterm() {
     let release = Release::on(Plane::shared());
     let mut kubectl = release.plane.tool("kubectl");
-    kubectl.args([
-        "-n",
-        &release.namespace,
-        "create",
-        "configmap",
-        "activities",
-        "--from-file",
-    ]);
+    kubectl.args(["-n", &release.namespace, "create", "configmap", "activities", "--from-file"]);
     run(kubectl.arg(examples()), "").unwrap();
     let values = json!({"worker": {"enabled": true, "components": {"configMap": "activities"}}});
     release.install(values.clone());
     let token = release.secret("penstock-worker", "token");
     release.install(values);
-    assert_eq!(
-        release.secret("penstock-worker", "token"),
-        token,
-        "an upgrade keeps the token"
-    );
+    assert_eq!(release.secret("penstock-worker", "token"), token, "an upgrade keeps the token");
 
     let redis = release.start("redis");
     let _operator = release.start_beside("operator", &[&redis]);
     let mut worker = release.start_beside("worker", &[&redis]);
-    assert_eq!(
-        call(&worker, "not-the-right-token", "hold", &json!({})).status(),
-        StatusCode::UNAUTHORIZED
-    );
+    assert_eq!(call(&worker, "not-the-right-token", "hold", &json!({})).status(), StatusCode::UNAUTHORIZED);
     assert!(worker.metrics().contains("penstock_"));
 
     release.declare("Lock", "database", json!({"suspend": true}));
-    let request = worker
-        .request(Method::POST, "http", "/v1/activities/hold")
-        .bearer_auth(&token)
-        .json(&json!({"ms": 5000}));
+    let request =
+        worker.request(Method::POST, "http", "/v1/activities/hold").bearer_auth(&token).json(&json!({"ms": 5000}));
     let caller = std::thread::spawn(move || request.send().unwrap().json::<Value>().unwrap());
     release.await_object("locks/database", |lock| lock["status"]["waiting"] == 1);
     release.apply("Lock", "database", json!({"suspend": false}));
-    let holder = release.await_object("locks/database", |lock| lock["status"]["held"] == 1)["status"]["holders"][0].take();
-    assert!(
-        text(&holder["instance"]).starts_with("penstock-worker-"),
-        "{holder}"
-    );
+    let holder =
+        release.await_object("locks/database", |lock| lock["status"]["held"] == 1)["status"]["holders"][0].take();
+    assert!(text(&holder["instance"]).starts_with("penstock-worker-"), "{holder}");
 
     worker.terminate();
     assert_eq!(caller.join().unwrap()["token"], holder["token"]);
@@ -94,13 +74,7 @@ fn it_loads_components_from_a_volume() {
         "metadata": {"name": "activities", "annotations": {"seed": examples()}},
         "spec": {"accessModes": ["ReadOnlyMany"], "resources": {"requests": {"storage": "1Gi"}}},
     });
-    release.plane.create(
-        &format!(
-            "/api/v1/namespaces/{}/persistentvolumeclaims",
-            release.namespace
-        ),
-        &claim,
-    );
+    release.plane.create(&format!("/api/v1/namespaces/{}/persistentvolumeclaims", release.namespace), &claim);
     assert_runs_the_examples(
         &release,
         json!({"components": {"volume": {"persistentVolumeClaim": {"claimName": "activities"}}}}),
@@ -112,11 +86,11 @@ fn it_pulls_components_from_a_private_registry() {
     let (release, registry) = (Release::on(Plane::shared()), Registry::private());
     let digest = registry.push("1", "application/wasm", &fs::read(examples()).unwrap());
     let auth = BASE64_STANDARD.encode(format!("{}:{}", Registry::USER, Registry::PASSWORD));
-    release.create_secret("pull", json!({".dockerconfigjson": json!({"auths": {&registry.host: {"auth": auth}}}).to_string()}));
     release.create_secret(
-        "registry-ca",
-        json!({"ca.crt": fs::read_to_string(registry.ca_file()).unwrap()}),
+        "pull",
+        json!({".dockerconfigjson": json!({"auths": {&registry.host: {"auth": auth}}}).to_string()}),
     );
+    release.create_secret("registry-ca", json!({"ca.crt": fs::read_to_string(registry.ca_file()).unwrap()}));
     assert_runs_the_examples(
         &release,
         json!({
@@ -130,41 +104,24 @@ fn it_pulls_components_from_a_private_registry() {
 
 #[test]
 fn without_http_it_polls_its_temporal_task_queue_and_needs_no_token() {
-    let (release, redis, home) = (
-        Release::on(Plane::shared()),
-        Redis::start(),
-        tempfile::TempDir::new().unwrap(),
-    );
+    let (release, redis, home) = (Release::on(Plane::shared()), Redis::start(), tempfile::TempDir::new().unwrap());
     let temporal = |args: &str| {
         let mut command = isolated(tool("temporal"));
         command.args(args.split(' ')).env("HOME", home.path());
         command
     };
     let port = free_port();
-    let start = format!(
-        "server start-dev --headless --log-level never --ip 127.0.0.1 --port {port} --namespace shop"
-    );
+    let start = format!("server start-dev --headless --log-level never --ip 127.0.0.1 --port {port} --namespace shop");
     let _server = Process::spawn(temporal(&start).stdout(Stdio::null()));
-    let ask = |args: &str| {
-        run(
-            &mut temporal(&format!(
-                "{args} --address 127.0.0.1:{port} --namespace shop"
-            )),
-            "",
-        )
-    };
-    eventually("Temporal has the namespace", || {
-        ask("workflow count").is_ok()
-    });
+    let ask = |args: &str| run(&mut temporal(&format!("{args} --address 127.0.0.1:{port} --namespace shop")), "");
+    eventually("Temporal has the namespace", || ask("workflow count").is_ok());
 
-    let settings =
-        json!({"address": format!("127.0.0.1:{port}"), "taskQueue": "orders", "namespace": "shop"});
+    let settings = json!({"address": format!("127.0.0.1:{port}"), "taskQueue": "orders", "namespace": "shop"});
     release.install(json!({"redis": {"url": redis.url()}, "worker": {"enabled": true, "http": {"enabled": false}, "temporal": settings}}));
     assert_eq!(release.get_core("secrets/penstock-worker"), Value::Null);
     let mut worker = release.start("worker");
     eventually("the worker polls", || {
-        ask("task-queue describe --task-queue orders")
-            .is_ok_and(|queue| queue.contains("penstock-worker-"))
+        ask("task-queue describe --task-queue orders").is_ok_and(|queue| queue.contains("penstock-worker-"))
     });
     worker.terminate();
 }

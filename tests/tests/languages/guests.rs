@@ -29,41 +29,25 @@ fn three_languages_share_one_lock() {
     let redis = Redis::start();
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let client = runtime.block_on(Client::connect(&redis.url())).unwrap();
-    let lock = client
-        .lock("database")
-        .unwrap()
-        .max_locks("3".parse().unwrap());
+    let lock = client.lock("database").unwrap().max_locks("3".parse().unwrap());
     let whole = lock.clone().weight("3".parse().unwrap());
     let permit = runtime.block_on(async { whole.acquire().await }).unwrap();
     let mut processes = Vec::new();
     for command in &mut commands {
-        command
-            .args(["--redis", &redis.url(), "--parallel", "2", "--inputs"])
-            .arg(&inputs);
+        command.args(["--redis", &redis.url(), "--parallel", "2", "--inputs"]).arg(&inputs);
         processes.push(Process::spawn(command.stdout(Stdio::piped())));
     }
-    eventually_within(
-        Duration::from_secs(300),
-        "every call waits for the one lock",
-        || {
-            assert!(processes.iter_mut().all(Process::is_running));
-            runtime.block_on(lock.status()).unwrap().waiting == calls as u64
-        },
-    );
+    eventually_within(Duration::from_secs(300), "every call waits for the one lock", || {
+        assert!(processes.iter_mut().all(Process::is_running));
+        runtime.block_on(lock.status()).unwrap().waiting == calls as u64
+    });
     runtime.block_on(permit.release()).unwrap();
 
     let mut held = Vec::new();
     for mut process in processes {
-        for line in read_to_string(process.stdout.take().unwrap())
-            .unwrap()
-            .lines()
-        {
+        for line in read_to_string(process.stdout.take().unwrap()).unwrap().lines() {
             let result: Value = serde_json::from_str(line).unwrap();
-            let number = |field| {
-                result["ok"][field]
-                    .as_u64()
-                    .unwrap_or_else(|| panic!("{line}"))
-            };
+            let number = |field| result["ok"][field].as_u64().unwrap_or_else(|| panic!("{line}"));
             held.push((number("token"), number("started_ms")..number("ended_ms")));
         }
         assert!(process.wait_for_exit().success());
@@ -80,15 +64,8 @@ fn three_languages_share_one_lock() {
 fn python_and_typescript_merge_into_one_state() {
     let sandbox = Sandbox::new();
     sandbox.call(Python, "remember", json!({"id": "notes", "text": "né 😀"}));
-    let result = sandbox.call(
-        TypeScript,
-        "remember",
-        json!({"id": "notes", "text": "\"2\""}),
-    );
-    assert_eq!(
-        result,
-        json!({"ok": {"python": "né 😀", "typescript": "\"2\""}})
-    );
+    let result = sandbox.call(TypeScript, "remember", json!({"id": "notes", "text": "\"2\""}));
+    assert_eq!(result, json!({"ok": {"python": "né 😀", "typescript": "\"2\""}}));
 }
 
 #[test]
@@ -98,20 +75,12 @@ fn exceptions_become_failures_and_not_traps() {
         for (activity, input, kind, message) in [
             // The guest's own, the host's, and one that nobody expected.
             ("manual", json!({"ms": -1}), "invalid", "ms must be"),
-            (
-                "remember",
-                json!({"id": "../x", "text": ""}),
-                "invalid",
-                "path traversal",
-            ),
+            ("remember", json!({"id": "../x", "text": ""}), "invalid", "path traversal"),
             ("remember", json!(null), "failed", "TypeError"),
         ] {
             let error = &sandbox.call(language, activity, input)["error"];
             assert_eq!(error["kind"], kind, "{language:?}: {error}");
-            assert!(
-                error["message"].as_str().unwrap().contains(message),
-                "{language:?}: {error}"
-            );
+            assert!(error["message"].as_str().unwrap().contains(message), "{language:?}: {error}");
         }
     }
 }

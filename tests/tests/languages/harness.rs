@@ -25,12 +25,7 @@ impl Language {
             let name = ["examples", "python", "typescript"][self as usize];
             let path = repo_root().join(format!("wasm-guest/dist/{name}.wasm"));
             assert!(path.exists(), "{path:?} is missing; run `make test-tools`");
-            let output = Sandbox::new()
-                .penstock()
-                .arg("inspect")
-                .arg(&path)
-                .output()
-                .unwrap();
+            let output = Sandbox::new().penstock().arg("inspect").arg(&path).output().unwrap();
             assert!(output.status.success(), "{output:?}");
             path
         })
@@ -50,9 +45,7 @@ impl Sandbox {
 
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = isolated(program);
-        command
-            .env("PENSTOCK_STATE_STORE", self.path("state"))
-            .env("PENSTOCK_OUTPUT_DIR", self.path("output"));
+        command.env("PENSTOCK_STATE_STORE", self.path("state")).env("PENSTOCK_OUTPUT_DIR", self.path("output"));
         command
     }
 
@@ -68,12 +61,7 @@ impl Sandbox {
 
     /// The result line of one call.
     pub fn call(&self, language: Language, activity: &str, input: Value) -> Value {
-        let output = self
-            .run(language, activity)
-            .arg("--input")
-            .arg(input.to_string())
-            .output()
-            .unwrap();
+        let output = self.run(language, activity).arg("--input").arg(input.to_string()).output().unwrap();
         serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
     }
 }

@@ -34,11 +34,7 @@ fn the_tutorial_gives_the_output_that_it_shows() {
     let sandbox = Sandbox::new();
     fs::create_dir(sandbox.path("empty")).unwrap();
     let built = binary("penstock");
-    let path = format!(
-        "{}:{}",
-        built.parent().unwrap().display(),
-        env::var("PATH").unwrap()
-    );
+    let path = format!("{}:{}", built.parent().unwrap().display(), env::var("PATH").unwrap());
     let output = sandbox
         .command("bash")
         .args(["-euxc", &script])
@@ -52,9 +48,6 @@ fn the_tutorial_gives_the_output_that_it_shows() {
     assert!(output.status.success(), "{transcript}");
     let mut printed = stdout.lines();
     for line in shown {
-        assert!(
-            printed.any(|printed| printed == line),
-            "no {line} in:\n{transcript}"
-        );
+        assert!(printed.any(|printed| printed == line), "no {line} in:\n{transcript}");
     }
 }

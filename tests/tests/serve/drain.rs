@@ -11,10 +11,7 @@ use crate::harness::{FOREVER, Serve, Temporal, assert_says, call};
 /// With a lease of an hour, a permit that is gone was released and did not lapse.
 fn serve(redis: &Redis, grace: &str) -> Serve {
     let lock = json!({ "maxLocks": 2, "leaseSeconds": 3600 });
-    Serve::new()
-        .redis(redis)
-        .lock("database", lock)
-        .args(["--grace-period", grace])
+    Serve::new().redis(redis).lock("database", lock).args(["--grace-period", grace])
 }
 
 #[test]
@@ -29,10 +26,7 @@ fn sigterm_under_http_load_finishes_running_calls_and_releases_every_permit() {
 
     worker.process.signal(Signal::SIGTERM);
     for answer in waiting {
-        assert_says(
-            &answer().problem(503, "shutting_down")["detail"],
-            "did not start",
-        );
+        assert_says(&answer().problem(503, "shutting_down")["detail"], "did not start");
     }
     worker.get("/readyz").problem(503, "shutting_down");
     worker.get("/healthz").ok();
@@ -68,18 +62,11 @@ fn sigterm_under_temporal_load_finishes_running_activities_and_hands_back_the_re
     let (redis, temporal) = (Redis::start(), Temporal::start());
     let observer = serve(&redis, "1h").start();
     let mut worker = serve(&redis, "8s").temporal(&temporal).start();
-    let (long, running, waiting) = (
-        temporal.workflow(),
-        temporal.workflow(),
-        temporal.workflow(),
-    );
+    let (long, running, waiting) = (temporal.workflow(), temporal.workflow(), temporal.workflow());
     long.begin([call("count", json!({ "to": FOREVER, "ms": 100 }))]);
     worker.await_metric("penstock_serve_calls", 1);
     // They have one attempt, so they fail if the drain cuts them off.
-    running.begin(repeat_n(
-        json!({ "name": "hold", "args": [{ "ms": 6000 }], "attempts": 1 }),
-        2,
-    ));
+    running.begin(repeat_n(json!({ "name": "hold", "args": [{ "ms": 6000 }], "attempts": 1 }), 2));
     observer.await_usage("database", 2, 0);
     // They have no heartbeat timeout, so only being handed back gets them to another worker in time.
     waiting.begin(repeat_n(call("hold", json!({})), 10));
@@ -89,9 +76,7 @@ fn sigterm_under_temporal_load_finishes_running_activities_and_hands_back_the_re
     assert!(worker.process.wait_for_exit().success());
     assert_eq!(observer.usage("database"), (0, 0));
     assert_eq!(running.results().len(), 2);
-    let stopped = long.await_pending("it is handed back", |activity| {
-        activity["last_failure"] == "shutting_down"
-    });
+    let stopped = long.await_pending("it is handed back", |activity| activity["last_failure"] == "shutting_down");
     assert!(stopped["progress"][0].as_u64() > Some(0), "{stopped}");
 
     let _next = serve(&redis, "1h").temporal(&temporal).start();

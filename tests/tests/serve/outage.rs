@@ -21,9 +21,7 @@ fn while_redis_is_down_locked_activities_fail_retryably_and_the_others_go_on() {
     assert_eq!(refused["retryable"], true);
     worker.get("/v1/locks").problem(503, "unavailable");
     locked.begin([call("hold", json!({}))]);
-    locked.await_pending("it is retried", |activity| {
-        activity["last_failure"] == "unavailable"
-    });
+    locked.await_pending("it is retried", |activity| activity["last_failure"] == "unavailable");
 
     assert_eq!(worker.call("echo", json!(1)).ok(), 1);
     assert_eq!(free.result(call("echo", json!(2))), 2);
@@ -41,16 +39,11 @@ fn a_silent_redis_opens_the_breaker_too() {
     redis.pause();
     worker.call("hold", json!({})).problem(503, "unavailable");
     worker.await_metric("penstock_serve_breaker_open", 1);
-    assert_says(
-        &worker.call("hold", json!({})).problem(503, "unavailable")["detail"],
-        "was not started",
-    );
+    assert_says(&worker.call("hold", json!({})).problem(503, "unavailable")["detail"], "was not started");
     assert_eq!(worker.call("echo", json!(1)).ok(), 1);
 
     redis.resume();
-    eventually("the breaker closes", || {
-        worker.call("hold", json!({})).status == 200
-    });
+    eventually("the breaker closes", || worker.call("hold", json!({})).status == 200);
 }
 
 #[test]
@@ -63,9 +56,7 @@ fn a_worker_outlasts_a_temporal_restart_and_exits_even_when_no_server_answers() 
     temporal.restart();
     // The new server does not know the first run, which therefore counts as closed.
     worker.await_metric("penstock_serve_runs", 0);
-    temporal
-        .workflow()
-        .begin([call("hold", json!({ "ms": FOREVER }))]);
+    temporal.workflow().begin([call("hold", json!({ "ms": FOREVER }))]);
     worker.await_usage("database", 1, 0);
 
     temporal.freeze();

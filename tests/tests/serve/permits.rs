@@ -22,11 +22,7 @@ fn a_permit_outlives_its_worker_and_any_worker_releases_it() {
     let mut worker = serve();
     let permit = first.result(acquire("first", 600));
     assert_eq!(permit["owner_id"], "first");
-    assert_eq!(
-        first.result(acquire("first", 600)),
-        permit,
-        "a retry takes no second permit"
-    );
+    assert_eq!(first.result(acquire("first", 600)), permit, "a retry takes no second permit");
     assert_eq!(worker.usage("ware:house"), (1, 0));
     // A clean exit releases all that the worker itself holds, so it is the harder case.
     worker.process.signal(penstock_testkit::Signal::SIGTERM);
@@ -35,31 +31,18 @@ fn a_permit_outlives_its_worker_and_any_worker_releases_it() {
     let worker = serve();
     second.begin([acquire("second", 600)]);
     worker.await_usage("ware:house", 1, 1);
-    assert_eq!(
-        first.result(release(&permit, "second")),
-        false,
-        "only its owner releases it"
-    );
+    assert_eq!(first.result(release(&permit, "second")), false, "only its owner releases it");
     assert_eq!(first.result(release(&permit, "first")), true);
     let next = second.results().remove(0);
     assert!(next["token"].as_u64() > permit["token"].as_u64());
 
-    assert_eq!(
-        second.result(call("release_distributed_lock", next.clone())),
-        true
-    );
+    assert_eq!(second.result(call("release_distributed_lock", next.clone())), true);
     let newest = second.result(acquire("second", 600));
-    assert_eq!(
-        second.result(release(&next, "second")),
-        false,
-        "a repeated release spares a newer permit"
-    );
+    assert_eq!(second.result(release(&next, "second")), false, "a repeated release spares a newer permit");
     assert_eq!(second.result(release(&newest, "second")), true);
 
     first.result(acquire("brief", 2));
-    eventually("the permit ends with its TTL", || {
-        worker.usage("ware:house") == (0, 0)
-    });
+    eventually("the permit ends with its TTL", || worker.usage("ware:house") == (0, 0));
 
     for (args, cause) in [
         (json!(["x", 0, 60, "me"]), "max_locks"),
@@ -79,10 +62,7 @@ fn a_permit_outlives_its_worker_and_any_worker_releases_it() {
 #[test]
 fn with_locking_disabled_a_permit_holds_nothing() {
     let temporal = Temporal::start();
-    let worker = Serve::bare()
-        .temporal(&temporal)
-        .env("IS_LOCKING_DISABLED", "True")
-        .start();
+    let worker = Serve::bare().temporal(&temporal).env("IS_LOCKING_DISABLED", "True").start();
     let workflow = temporal.workflow();
     workflow.begin([acquire("first", 600), acquire("second", 600)]);
     let permits = workflow.results();

@@ -14,22 +14,13 @@ use crate::harness::{Serve, Temporal, Web, call};
 /// Every event so far.
 fn events(redis: &Redis) -> Vec<Value> {
     const LAST: &str = r#"{"last":true}"#;
-    tokio::runtime::Runtime::new()
-        .unwrap()
-        .block_on(within("the events are read", async {
-            let client = Client::connect(&redis.url()).await.unwrap();
-            client.publish_event("last", LAST).await.unwrap();
-            let events = client
-                .events(EventsFrom::Oldest)
-                .await
-                .unwrap()
-                .map(Result::unwrap);
-            let before = events.take_while(|event| std::future::ready(event != LAST));
-            before
-                .map(|event| serde_json::from_str(&event).unwrap())
-                .collect()
-                .await
-        }))
+    tokio::runtime::Runtime::new().unwrap().block_on(within("the events are read", async {
+        let client = Client::connect(&redis.url()).await.unwrap();
+        client.publish_event("last", LAST).await.unwrap();
+        let events = client.events(EventsFrom::Oldest).await.unwrap().map(Result::unwrap);
+        let before = events.take_while(|event| std::future::ready(event != LAST));
+        before.map(|event| serde_json::from_str(&event).unwrap()).collect().await
+    }))
 }
 
 #[test]
@@ -38,14 +29,8 @@ fn each_worker_cleans_up_when_a_run_closes_and_the_end_is_published_once() {
     let folder = TempDir::new().unwrap();
     let scratch = ["a", "b"].map(|name| folder.path().join(name));
     let mut workers = scratch.each_ref().map(|path| {
-        let serve = Serve::new()
-            .redis(&redis)
-            .temporal(&temporal)
-            .env("CLEANUP_BASE_PATHS", path);
-        serve
-            .args(["--parallel", "1", "--output-dir"])
-            .args([folder.path().join("output")])
-            .start()
+        let serve = Serve::new().redis(&redis).temporal(&temporal).env("CLEANUP_BASE_PATHS", path);
+        serve.args(["--parallel", "1", "--output-dir"]).args([folder.path().join("output")]).start()
     });
 
     let workflows = [temporal.workflow(), temporal.workflow()];
@@ -59,32 +44,19 @@ fn each_worker_cleans_up_when_a_run_closes_and_the_end_is_published_once() {
         eventually("both workers have served the run", || {
             workflow.begin(repeat_n(call("get_workflow_args", json!({})), 8));
             arguments.extend(workflow.results());
-            workers
-                .iter()
-                .all(|worker| worker.metric("penstock_serve_runs") == 1.0)
+            workers.iter().all(|worker| worker.metric("penstock_serve_runs") == 1.0)
         });
-        assert!(
-            arguments
-                .iter()
-                .all(|each| each["output_path"] == arguments[0]["output_path"])
-        );
+        assert!(arguments.iter().all(|each| each["output_path"] == arguments[0]["output_path"]));
         assert_eq!(arguments[0]["workflow_run_id"], workflow.run_id);
-        assert!(
-            files.iter().all(|file| file.exists()),
-            "nothing is cleaned while the run is open"
-        );
+        assert!(files.iter().all(|file| file.exists()), "nothing is cleaned while the run is open");
 
         if index == 0 {
             workflow.finish()
         } else {
             workflow.terminate()
         }
-        eventually("both workers clean up", || {
-            files.iter().all(|file| !file.exists())
-        });
-        workers
-            .iter()
-            .for_each(|worker| worker.await_metric("penstock_serve_runs", 0));
+        eventually("both workers clean up", || files.iter().all(|file| !file.exists()));
+        workers.iter().for_each(|worker| worker.await_metric("penstock_serve_runs", 0));
     }
 
     let open = temporal.workflow();
@@ -95,28 +67,15 @@ fn each_worker_cleans_up_when_a_run_closes_and_the_end_is_published_once() {
     }
     let events = events(&redis);
     let of_run = |run_id: &str, suffix: &str| -> Vec<String> {
-        let typed = events
-            .iter()
-            .filter(|event| event["type"].as_str().unwrap().ends_with(suffix));
-        typed
-            .map(Value::to_string)
-            .filter(|event| event.contains(run_id))
-            .collect()
+        let typed = events.iter().filter(|event| event["type"].as_str().unwrap().ends_with(suffix));
+        typed.map(Value::to_string).filter(|event| event.contains(run_id)).collect()
     };
     for (workflow, outcome) in workflows.iter().zip(["completed", "cancelled"]) {
-        assert_eq!(
-            of_run(&workflow.run_id, "workflow.started").len(),
-            1,
-            "{events:?}"
-        );
+        assert_eq!(of_run(&workflow.run_id, "workflow.started").len(), 1, "{events:?}");
         let ends = of_run(&workflow.run_id, "workflow.ended");
         assert!(ends.len() == 1 && ends[0].contains(outcome), "{ends:?}");
     }
-    assert_eq!(
-        of_run(&open.run_id, "workflow.ended"),
-        [""; 0],
-        "a worker's exit does not end a run"
-    );
+    assert_eq!(of_run(&open.run_id, "workflow.ended"), [""; 0], "a worker's exit does not end a run");
 }
 
 #[test]
@@ -132,32 +91,17 @@ fn an_activity_continues_the_trace_of_its_workflow_or_request() {
 
     let workflow = temporal.workflow();
     workflow.result(call("hold", json!({})));
-    let traced = worker.post("echo").header(
-        "traceparent",
-        format!("00-{REQUEST_TRACE}-00f067aa0ba902b7-01"),
-    );
+    let traced = worker.post("echo").header("traceparent", format!("00-{REQUEST_TRACE}-00f067aa0ba902b7-01"));
     assert!(traced.send().unwrap().status().is_success());
 
-    for (trace_id, activity) in [
-        (workflow.trace_id.as_str(), "hold"),
-        (REQUEST_TRACE, "echo"),
-    ] {
-        eventually(
-            &format!("the span of {activity} arrives, in its caller's trace"),
-            || {
-                let exports = collector
-                    .bodies()
-                    .into_iter()
-                    .map(|body| serde_json::from_str::<Value>(&body).unwrap());
-                let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
-                exports
-                    .flat_map(|export| list(&export["resourceSpans"][0]["scopeSpans"]))
-                    .flat_map(|scope| list(&scope["spans"]))
-                    .any(|span| {
-                        span["traceId"] == trace_id
-                            && span.to_string().contains(&format!("\"{activity}\""))
-                    })
-            },
-        );
+    for (trace_id, activity) in [(workflow.trace_id.as_str(), "hold"), (REQUEST_TRACE, "echo")] {
+        eventually(&format!("the span of {activity} arrives, in its caller's trace"), || {
+            let exports = collector.bodies().into_iter().map(|body| serde_json::from_str::<Value>(&body).unwrap());
+            let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
+            exports
+                .flat_map(|export| list(&export["resourceSpans"][0]["scopeSpans"]))
+                .flat_map(|scope| list(&scope["spans"]))
+                .any(|span| span["traceId"] == trace_id && span.to_string().contains(&format!("\"{activity}\"")))
+        });
     }
 }

@@ -91,17 +91,9 @@ fn tracked(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> 
     script::run(context, script)
 }
 
-#[activity(
-    needs_lock(name = "two", max_locks = 1),
-    needs_lock(name = "one", max_locks = 1)
-)]
+#[activity(needs_lock(name = "two", max_locks = 1), needs_lock(name = "one", max_locks = 1))]
 fn several(context: &Context) -> Result<[Option<u64>; 4], Failure> {
-    Ok([
-        context.token(),
-        context.token_of("two"),
-        context.token_of("one"),
-        context.token_of("three"),
-    ])
+    Ok([context.token(), context.token_of("two"), context.token_of("one"), context.token_of("three")])
 }
 
 #[activity(needs_lock(name = "scale", max_locks = 3, weight = 2, priority = -7, key = "k", note = "heavy"))]
@@ -109,10 +101,7 @@ fn heavy(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> {
     script::run(context, script)
 }
 
-#[activity(
-    name = "by-pointer",
-    needs_lock(name = "accounts", max_locks = 1, key_from = "/account/id")
-)]
+#[activity(name = "by-pointer", needs_lock(name = "accounts", max_locks = 1, key_from = "/account/id"))]
 fn by_pointer() -> Result<(), Failure> {
     Ok(())
 }

@@ -94,10 +94,7 @@ type Held = Vec<Box<dyn Any>>;
 
 pub fn run(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> {
     let mut held = Held::new();
-    let results = script
-        .into_iter()
-        .map(|step| take(context, step, &mut held))
-        .collect();
+    let results = script.into_iter().map(|step| take(context, step, &mut held)).collect();
     std::mem::forget(held);
     results
 }
@@ -109,21 +106,11 @@ fn keep(held: &mut Held, result: Value, holding: impl Any) -> Value {
 
 fn take(context: &Context, step: Step, held: &mut Held) -> Result<Value, Failure> {
     Ok(match step {
-        Step::Acquire(request) => request
-            .lock()
-            .acquire()
-            .map(|p| keep(held, json!(p.token()), p))?,
-        Step::TryAcquire(request) => request
-            .lock()
-            .try_acquire()
-            .map(|p| keep(held, json!(p.is_some()), p))?,
+        Step::Acquire(request) => request.lock().acquire().map(|p| keep(held, json!(p.token()), p))?,
+        Step::TryAcquire(request) => request.lock().try_acquire().map(|p| keep(held, json!(p.is_some()), p))?,
         Step::AcquireAll(requests) => {
             let permits = penstock_guest::acquire_all(requests.iter().map(Request::lock))?;
-            keep(
-                held,
-                permits.iter().map(|permit| permit.token()).collect(),
-                permits,
-            )
+            keep(held, permits.iter().map(|permit| permit.token()).collect(), permits)
         }
         Step::Increment(request) => {
             let guard = match &request.under {
@@ -134,10 +121,7 @@ fn take(context: &Context, step: Step, held: &mut Held) -> Result<Value, Failure
         }
         Step::IsBlocked(request) => json!(request.tracker().is_blocked()?),
         Step::WaitIfBlocked(request) => json!(request.tracker().wait_if_blocked()?),
-        Step::Drain(request) => request
-            .tracker()
-            .drain()
-            .map(|gate| keep(held, json!(gate.token()), gate))?,
+        Step::Drain(request) => request.tracker().drain().map(|gate| keep(held, json!(gate.token()), gate))?,
         Step::Release => json!(std::mem::take(held).len()),
         Step::Context => json!({
             "activity": context.activity_name(),
@@ -159,10 +143,7 @@ fn take(context: &Context, step: Step, held: &mut Held) -> Result<Value, Failure
         }
         Step::Spin => spin(),
         Step::Trap => panic!("trapped on purpose"),
-        Step::Fail {
-            retryable,
-            until_attempt,
-        } => json!(fail(context, retryable, until_attempt)?),
+        Step::Fail { retryable, until_attempt } => json!(fail(context, retryable, until_attempt)?),
         Step::FailAs(kind) => {
             return Err(Failure::permanent("failed on purpose\u{1b}[2J").with_kind(kind));
         }
@@ -182,31 +163,20 @@ fn take(context: &Context, step: Step, held: &mut Held) -> Result<Value, Failure
         Step::SaveState(key, value, id, kind) => {
             json!(state::save_state(&key, &value, &id, state_type(&kind))?)
         }
-        Step::SaveStateObject(id, object, kind) => {
-            state::save_state_object(&id, &object, state_type(&kind))?
-        }
+        Step::SaveStateObject(id, object, kind) => state::save_state_object(&id, &object, state_type(&kind))?,
         Step::GetRunState => {
             let state = state::get_run_state::<Value>()?;
             json!({"workflow_args": state.workflow_args, "last_updated": state.last_updated})
         }
         Step::SetRunState(arguments) => json!(state::set_run_state(&arguments)?),
         Step::CleanRunState => json!(state::clean_run_state()),
-        Step::Http {
-            url,
-            body,
-            timeout_ms,
-        } => {
+        Step::Http { url, body, timeout_ms } => {
             let request = body.map_or_else(|| http::get(&url), |body| http::post(&url).body(body));
-            json!(
-                request
-                    .timeout(Duration::from_millis(timeout_ms.unwrap_or(60_000)))
-                    .send()?
-                    .text()?
-            )
+            json!(request.timeout(Duration::from_millis(timeout_ms.unwrap_or(60_000))).send()?.text()?)
         }
-        Step::Repeat(times, step) => (0..times).try_fold(Value::Null, |_, _| {
-            take(context, Step::deserialize(&step)?, held)
-        })?,
+        Step::Repeat(times, step) => {
+            (0..times).try_fold(Value::Null, |_, _| take(context, Step::deserialize(&step)?, held))?
+        }
     })
 }
 
@@ -216,11 +186,7 @@ pub fn spin() -> ! {
     }
 }
 
-pub fn fail(
-    context: &Context,
-    retryable: bool,
-    until_attempt: Option<u32>,
-) -> Result<u32, Failure> {
+pub fn fail(context: &Context, retryable: bool, until_attempt: Option<u32>) -> Result<u32, Failure> {
     let attempt = context.attempt();
     let message = format!("failed on attempt {attempt}");
     match until_attempt {
@@ -236,11 +202,7 @@ fn write(path: PathBuf, text: &str) -> Result<Value, Failure> {
 }
 
 fn state_type(name: &str) -> StateType {
-    if name == "credentials" {
-        StateType::Credentials
-    } else {
-        StateType::Workflows
-    }
+    if name == "credentials" { StateType::Credentials } else { StateType::Workflows }
 }
 
 #[traced]

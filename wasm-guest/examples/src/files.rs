@@ -25,9 +25,7 @@ pub fn digest(source: Source) -> Result<Digest, Failure> {
     let sha256 = hash(&source.path).map_err(|error| {
         // A guest cannot tell a missing file from one outside its folders.
         let path = source.path.display();
-        Failure::permanent(format!(
-            "cannot read {path}: {error}; name a file in a folder granted with --dir"
-        ))
+        Failure::permanent(format!("cannot read {path}: {error}; name a file in a folder granted with --dir"))
     })?;
     Ok(Digest { sha256 })
 }
@@ -47,12 +45,10 @@ fn hash(path: &Path) -> io::Result<String> {
 #[preflight_check]
 pub fn output_is_writable(context: &Context) -> Result<Check, Failure> {
     let probe = context.output_path()?.join(".writable");
-    Ok(
-        match fs::write(&probe, "").and_then(|()| fs::remove_file(&probe)) {
-            Ok(()) => Check::pass("the output folder can be written"),
-            Err(error) => Check::fail(format!("the output folder cannot be written: {error}")),
-        },
-    )
+    Ok(match fs::write(&probe, "").and_then(|()| fs::remove_file(&probe)) {
+        Ok(()) => Check::pass("the output folder can be written"),
+        Err(error) => Check::fail(format!("the output folder cannot be written: {error}")),
+    })
 }
 
 #[cfg(test)]
@@ -61,10 +57,7 @@ mod tests {
 
     #[test]
     fn a_missing_file_is_not_worth_a_retry() {
-        let failure = digest(Source {
-            path: "no-such-file".into(),
-        })
-        .unwrap_err();
+        let failure = digest(Source { path: "no-such-file".into() }).unwrap_err();
         assert!(!failure.is_retryable());
         assert!(failure.message().contains("no-such-file"));
     }

@@ -43,11 +43,7 @@ fn sleep(work: &Work, token: Option<u64>) -> Result<Held, Failure> {
     if work.ms > 0 {
         std::thread::sleep(Duration::from_millis(work.ms));
     }
-    Ok(Held {
-        token,
-        started_ms,
-        ended_ms: SystemTime::UNIX_EPOCH.elapsed()?.as_millis(),
-    })
+    Ok(Held { token, started_ms, ended_ms: SystemTime::UNIX_EPOCH.elapsed()?.as_millis() })
 }
 
 #[cfg(test)]

@@ -33,11 +33,7 @@ pub fn count(context: &Context, steps: Steps) -> Result<Counted, Failure> {
         std::thread::sleep(Duration::from_millis(steps.ms));
         context.heartbeat(&(done + 1))?;
     }
-    Ok(Counted {
-        from,
-        to: steps.to,
-        attempt: context.attempt(),
-    })
+    Ok(Counted { from, to: steps.to, attempt: context.attempt() })
 }
 
 /// Gives back its input.
@@ -63,9 +59,6 @@ mod tests {
     #[test]
     fn count_stops_when_cancelled() {
         let context = TestContext::new().cancelled();
-        assert_eq!(
-            count(&context, Steps { to: 5, ms: 0 }).unwrap_err(),
-            Failure::cancelled()
-        );
+        assert_eq!(count(&context, Steps { to: 5, ms: 0 }).unwrap_err(), Failure::cancelled());
     }
 }

@@ -28,10 +28,7 @@ pub struct Fetched {
 pub fn fetch(context: &Context, download: Download) -> Result<Fetched, Failure> {
     let path = match download.save_as {
         Some(name) if Path::new(&name).file_name() != Some(name.as_ref()) => {
-            return Err(
-                Failure::permanent("save_as must be a file name, with no folder")
-                    .with_kind("invalid"),
-            );
+            return Err(Failure::permanent("save_as must be a file name, with no folder").with_kind("invalid"));
         }
         Some(name) => Some(context.output_path()?.join(name)),
         None => None,
@@ -39,20 +36,10 @@ pub fn fetch(context: &Context, download: Download) -> Result<Fetched, Failure> 
     let mut response = http::get(download.url).send()?.error_for_status()?;
     let status = response.status();
     let (bytes, body) = match &path {
-        Some(path) => (
-            std::io::copy(&mut response, &mut File::create(path)?).map_err(Failure::retryable)?,
-            None,
-        ),
-        None => response
-            .text()
-            .map(|body| (body.len() as u64, Some(body)))?,
+        Some(path) => (std::io::copy(&mut response, &mut File::create(path)?).map_err(Failure::retryable)?, None),
+        None => response.text().map(|body| (body.len() as u64, Some(body)))?,
     };
-    Ok(Fetched {
-        status,
-        bytes,
-        body,
-        path,
-    })
+    Ok(Fetched { status, bytes, body, path })
 }
 
 #[cfg(test)]
@@ -62,23 +49,13 @@ mod tests {
     use super::*;
 
     fn answered_with(status: u16) -> Result<Fetched, Failure> {
-        let context = TestContext::new()
-            .with_http(move |request| Ok(http::Response::new(status, request.url)));
-        fetch(
-            &context,
-            Download {
-                url: "https://api.example.com/".into(),
-                save_as: None,
-            },
-        )
+        let context = TestContext::new().with_http(move |request| Ok(http::Response::new(status, request.url)));
+        fetch(&context, Download { url: "https://api.example.com/".into(), save_as: None })
     }
 
     #[test]
     fn gives_the_body() {
-        assert_eq!(
-            answered_with(200).unwrap().body.unwrap(),
-            "https://api.example.com/"
-        );
+        assert_eq!(answered_with(200).unwrap().body.unwrap(), "https://api.example.com/");
     }
 
     #[test]

@@ -29,14 +29,8 @@ pub(crate) fn activity(options: TokenStream, item: TokenStream, role: Role) -> R
     let encoded = quote_spanned!(returned=> ::penstock_guest::__private::Returned::encode(#result));
 
     let description = optional_text(description(&function));
-    let locks = options
-        .locks
-        .into_iter()
-        .map(|lock| needed_lock(lock, &name));
-    let trackers = options
-        .trackers
-        .into_iter()
-        .map(|tracker| tracker_request(tracker, &name));
+    let locks = options.locks.into_iter().map(|lock| needed_lock(lock, &name));
+    let trackers = options.trackers.into_iter().map(|tracker| tracker_request(tracker, &name));
     let is_check = role == Role::Check;
 
     // Types and functions have separate namespaces, so one path names both in `use` and `export!`.
@@ -67,39 +61,25 @@ pub(crate) fn activity(options: TokenStream, item: TokenStream, role: Role) -> R
 pub(crate) fn traced(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
     let mut function = function(item)?;
     let name = span_name(options)?.unwrap_or_else(|| function.sig.ident.unraw().to_string());
-    function.block.stmts.insert(
-        0,
-        syn::parse_quote!(let __span = ::penstock_guest::log::span(#name, &[]);),
-    );
+    function.block.stmts.insert(0, syn::parse_quote!(let __span = ::penstock_guest::log::span(#name, &[]);));
     Ok(function.into_token_stream())
 }
 
 fn function(item: TokenStream) -> Result<ItemFn> {
-    let function: ItemFn = syn::parse2(item)
-        .map_err(|error| Error::new(error.span(), "this attribute goes on a function"))?;
+    let function: ItemFn =
+        syn::parse2(item).map_err(|error| Error::new(error.span(), "this attribute goes on a function"))?;
     match function.sig.asyncness {
-        Some(word) => Err(Error::new(
-            word.span,
-            "remove `async`: a guest's calls block only its own instance",
-        )),
+        Some(word) => Err(Error::new(word.span, "remove `async`: a guest's calls block only its own instance")),
         None => Ok(function),
     }
 }
 
 fn arguments(signature: &Signature) -> Result<Vec<TokenStream>> {
-    if signature.generics.type_params().next().is_some()
-        || signature.generics.const_params().next().is_some()
-    {
-        return Err(Error::new(
-            signature.generics.span(),
-            "an activity cannot be generic: name its input's type",
-        ));
+    if signature.generics.type_params().next().is_some() || signature.generics.const_params().next().is_some() {
+        return Err(Error::new(signature.generics.span(), "an activity cannot be generic: name its input's type"));
     }
     if matches!(signature.output, ReturnType::Default) {
-        return Err(Error::new(
-            signature.ident.span(),
-            "an activity returns `Result<T, Failure>`; `T` may be `()`",
-        ));
+        return Err(Error::new(signature.ident.span(), "an activity returns `Result<T, Failure>`; `T` may be `()`"));
     }
     let mut has_input = false;
     let argument = |argument: &FnArg| {
@@ -108,21 +88,16 @@ fn arguments(signature: &Signature) -> Result<Vec<TokenStream>> {
             return refuse("an activity is a free function, so it cannot take `self`");
         };
         match &*typed.ty {
-            Type::Reference(reference)
-                if is_context(&reference.elem) && reference.mutability.is_none() =>
-            {
+            Type::Reference(reference) if is_context(&reference.elem) && reference.mutability.is_none() => {
                 Ok(quote!(__context))
             }
             Type::Reference(reference) if is_context(&reference.elem) => refuse("write `&Context`"),
             owned if is_context(owned) => refuse("write `&Context`"),
-            Type::Reference(_) => {
-                refuse("an activity owns its input: take `String`, not `&str`, and `T`, not `&T`")
-            }
+            Type::Reference(_) => refuse("an activity owns its input: take `String`, not `&str`, and `T`, not `&T`"),
             _ if has_input => refuse("an activity has one input: put these values in a struct"),
             input => {
                 has_input = true;
-                let decode =
-                    quote_spanned!(input.span()=> ::penstock_guest::__private::decode::<#input>);
+                let decode = quote_spanned!(input.span()=> ::penstock_guest::__private::decode::<#input>);
                 Ok(quote!(#decode(__input)?))
             }
         }
@@ -135,37 +110,20 @@ fn is_context(ty: &Type) -> bool {
 }
 
 fn description(function: &ItemFn) -> Option<String> {
-    let docs = function
-        .attrs
-        .iter()
-        .filter(|attribute| attribute.path().is_ident("doc"));
-    let lines =
-        docs.filter_map(
-            |attribute| match &attribute.meta.require_name_value().ok()?.value {
-                Expr::Lit(syn::ExprLit {
-                    lit: Lit::Str(line),
-                    ..
-                }) => Some(line.value().trim().to_owned()),
-                _ => None,
-            },
-        );
+    let docs = function.attrs.iter().filter(|attribute| attribute.path().is_ident("doc"));
+    let lines = docs.filter_map(|attribute| match &attribute.meta.require_name_value().ok()?.value {
+        Expr::Lit(syn::ExprLit { lit: Lit::Str(line), .. }) => Some(line.value().trim().to_owned()),
+        _ => None,
+    });
     let paragraph: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     (!paragraph.is_empty()).then(|| paragraph.join(" "))
 }
 
 fn needed_lock(lock: NeedsLock, activity: &str) -> TokenStream {
     let name = lock.name.as_deref().unwrap_or(activity);
-    let (max_locks, weight, priority) = (
-        optional(lock.max_locks),
-        optional(lock.weight),
-        optional(lock.priority),
-    );
+    let (max_locks, weight, priority) = (optional(lock.max_locks), optional(lock.weight), optional(lock.priority));
     let lease_ms = optional(lock.lease_seconds.map(|seconds| seconds * 1000));
-    let (key, key_from, note) = (
-        optional_text(lock.key),
-        optional_text(lock.key_from),
-        optional_text(lock.note),
-    );
+    let (key, key_from, note) = (optional_text(lock.key), optional_text(lock.key_from), optional_text(lock.note));
     quote! {
         ::penstock_guest::__private::NeededLock {
             request: ::penstock_guest::__private::LockRequest {
@@ -197,10 +155,7 @@ fn tracker_request(tracker: Track, activity: &str) -> TokenStream {
 }
 
 fn optional(value: Option<impl ToTokens>) -> TokenStream {
-    value.map_or_else(
-        || quote!(::std::option::Option::None),
-        |value| quote!(::std::option::Option::Some(#value)),
-    )
+    value.map_or_else(|| quote!(::std::option::Option::None), |value| quote!(::std::option::Option::Some(#value)))
 }
 
 fn optional_text(text: Option<String>) -> TokenStream {

@@ -22,9 +22,7 @@ use proc_macro::TokenStream;
 /// `lease_seconds` (15), `note`, and either `key` or `key_from`, a field or JSON Pointer of the input.
 #[proc_macro_attribute]
 pub fn activity(options: TokenStream, item: TokenStream) -> TokenStream {
-    keeping(item, |item| {
-        expand::activity(options.into(), item, expand::Role::Activity)
-    })
+    keeping(item, |item| expand::activity(options.into(), item, expand::Role::Activity))
 }
 
 /// Makes a function a check that the built-in `preflight_check` runs. List it in `export!`.
@@ -32,9 +30,7 @@ pub fn activity(options: TokenStream, item: TokenStream) -> TokenStream {
 /// It is written like an activity, takes the same options, and returns `Result<Check, Failure>`.
 #[proc_macro_attribute]
 pub fn preflight_check(options: TokenStream, item: TokenStream) -> TokenStream {
-    keeping(item, |item| {
-        expand::activity(options.into(), item, expand::Role::Check)
-    })
+    keeping(item, |item| expand::activity(options.into(), item, expand::Role::Check))
 }
 
 /// Puts each call of a function in a span, named after it or by `name = "..."`.
@@ -49,7 +45,5 @@ fn keeping(
     expand: impl FnOnce(proc_macro2::TokenStream) -> syn::Result<proc_macro2::TokenStream>,
 ) -> TokenStream {
     let item = proc_macro2::TokenStream::from(item);
-    expand(item.clone())
-        .unwrap_or_else(|error| error.into_compile_error().into_iter().chain(item).collect())
-        .into()
+    expand(item.clone()).unwrap_or_else(|error| error.into_compile_error().into_iter().chain(item).collect()).into()
 }

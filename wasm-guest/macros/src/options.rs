@@ -95,10 +95,7 @@ fn track(meta: &ParseNestedMeta<'_>) -> Result<Track> {
 }
 
 /// Accepts `option`, `option()` and `option(a = 1)`.
-fn nested(
-    meta: &ParseNestedMeta<'_>,
-    each: impl FnMut(ParseNestedMeta<'_>) -> Result<()>,
-) -> Result<()> {
+fn nested(meta: &ParseNestedMeta<'_>, each: impl FnMut(ParseNestedMeta<'_>) -> Result<()>) -> Result<()> {
     if meta.input.peek(Token![=]) {
         return Err(meta.error(format!("write `{}(name = \"...\")`", word(meta))));
     }
@@ -111,17 +108,11 @@ fn nested(
 }
 
 fn word(meta: &ParseNestedMeta<'_>) -> String {
-    meta.path
-        .get_ident()
-        .map(ToString::to_string)
-        .unwrap_or_default()
+    meta.path.get_ident().map(ToString::to_string).unwrap_or_default()
 }
 
 fn unknown(meta: &ParseNestedMeta<'_>, expected: &str) -> Error {
-    meta.error(format!(
-        "unknown option `{}`; expected {expected}",
-        word(meta)
-    ))
+    meta.error(format!("unknown option `{}`; expected {expected}", word(meta)))
 }
 
 fn set<T>(meta: &ParseNestedMeta<'_>, slot: &mut Option<T>, value: T) -> Result<()> {
@@ -134,36 +125,16 @@ fn set<T>(meta: &ParseNestedMeta<'_>, slot: &mut Option<T>, value: T) -> Result<
 fn text(meta: &ParseNestedMeta<'_>, slot: &mut Option<String>, max: usize) -> Result<()> {
     let literal: LitStr = meta.value()?.parse()?;
     if !(1..=max).contains(&literal.value().len()) {
-        return Err(Error::new(
-            literal.span(),
-            format!("`{}` must be 1 to {max} bytes long", word(meta)),
-        ));
+        return Err(Error::new(literal.span(), format!("`{}` must be 1 to {max} bytes long", word(meta))));
     }
     set(meta, slot, literal.value())
 }
 
-fn number<T: TryFrom<i64>>(
-    meta: &ParseNestedMeta<'_>,
-    slot: &mut Option<T>,
-    range: RangeInclusive<i64>,
-) -> Result<()> {
+fn number<T: TryFrom<i64>>(meta: &ParseNestedMeta<'_>, slot: &mut Option<T>, range: RangeInclusive<i64>) -> Result<()> {
     let literal: LitInt = meta.value()?.parse()?;
-    let value = literal
-        .base10_parse()
-        .ok()
-        .filter(|value| range.contains(value));
-    let value = value
-        .and_then(|value| T::try_from(value).ok())
-        .ok_or_else(|| {
-            Error::new(
-                literal.span(),
-                format!(
-                    "`{}` must be from {} to {}",
-                    word(meta),
-                    range.start(),
-                    range.end()
-                ),
-            )
-        })?;
+    let value = literal.base10_parse().ok().filter(|value| range.contains(value));
+    let value = value.and_then(|value| T::try_from(value).ok()).ok_or_else(|| {
+        Error::new(literal.span(), format!("`{}` must be from {} to {}", word(meta), range.start(), range.end()))
+    })?;
     set(meta, slot, value)
 }

@@ -39,16 +39,12 @@ impl Context {
 
     /// The run's folder for results. It exists, can be written, and survives cleanup.
     pub fn output_path(&self) -> Result<PathBuf, Failure> {
-        host::output_path()
-            .map(PathBuf::from)
-            .map_err(Failure::from_host)
+        host::output_path().map(PathBuf::from).map_err(Failure::from_host)
     }
 
     /// The run's folder for scratch files, removed when the run ends.
     pub fn temp_path(&self) -> Result<PathBuf, Failure> {
-        host::temp_path()
-            .map(PathBuf::from)
-            .map_err(Failure::from_host)
+        host::temp_path().map(PathBuf::from).map_err(Failure::from_host)
     }
 
     /// The fencing token of the activity's first `needs_lock`; 0 while locking is disabled.
@@ -68,9 +64,7 @@ impl Context {
 
     /// The latest progress, from this attempt or an earlier one.
     pub fn progress<T: DeserializeOwned>(&self) -> Result<Option<T>, Failure> {
-        Ok(host::progress()
-            .map(|json| serde_json::from_str(&json))
-            .transpose()?)
+        Ok(host::progress().map(|json| serde_json::from_str(&json)).transpose()?)
     }
 
     /// Whether the caller gave up. The guest then has a grace period to tidy up and return

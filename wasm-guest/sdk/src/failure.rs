@@ -16,19 +16,12 @@ pub struct Failure {
 impl Failure {
     /// A failure that another attempt would only repeat.
     pub fn permanent(message: impl Display) -> Self {
-        Self {
-            kind: "failed".into(),
-            message: message.to_string(),
-            retryable: false,
-        }
+        Self { kind: "failed".into(), message: message.to_string(), retryable: false }
     }
 
     /// A failure that another attempt may get past.
     pub fn retryable(message: impl Display) -> Self {
-        Self {
-            retryable: true,
-            ..Self::permanent(message)
-        }
+        Self { retryable: true, ..Self::permanent(message) }
     }
 
     /// The answer to [`Context::is_cancelled`](crate::Context::is_cancelled).
@@ -64,19 +57,11 @@ impl Failure {
     }
 
     pub(crate) fn from_host(failure: types::Failure) -> Self {
-        Self {
-            kind: failure.kind,
-            message: failure.message,
-            retryable: failure.retryable,
-        }
+        Self { kind: failure.kind, message: failure.message, retryable: failure.retryable }
     }
 
     pub(crate) fn into_host(self) -> types::Failure {
-        types::Failure {
-            kind: self.kind,
-            message: self.message,
-            retryable: self.retryable,
-        }
+        types::Failure { kind: self.kind, message: self.message, retryable: self.retryable }
     }
 }
 

@@ -44,13 +44,7 @@ use bindings::penstock::activity::types;
 use testing::imports;
 
 #[doc(hidden)]
-#[allow(
-    missing_docs,
-    unsafe_code,
-    clippy::all,
-    clippy::undocumented_unsafe_blocks,
-    reason = "generated"
-)]
+#[allow(missing_docs, unsafe_code, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated")]
 pub mod bindings {
     wit_bindgen::generate!({
         world: "guest",
@@ -64,9 +58,7 @@ pub mod bindings {
 /// What the macros expand to. Not part of the stable interface.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::bindings::exports::penstock::activity::activities::{
-        Definition, Guest, NeededLock,
-    };
+    pub use crate::bindings::exports::penstock::activity::activities::{Definition, Guest, NeededLock};
     pub use crate::registry::{Activity, Entry, Returned, check_result, decode, run};
     pub use crate::types::{Failure, LockRequest, TrackerRequest};
 }

@@ -34,10 +34,7 @@ impl Lock {
             note: None,
             extensions: Vec::new(),
         };
-        Self {
-            request,
-            timeout_ms: None,
-        }
+        Self { request, timeout_ms: None }
     }
 
     /// The limit while no Lock of this name is declared. Default 5.
@@ -84,32 +81,21 @@ impl Lock {
 
     /// Waits for a permit.
     pub fn acquire(&self) -> Result<Permit, Failure> {
-        host::acquire(&self.request, self.timeout_ms)
-            .map(Permit)
-            .map_err(Failure::from_host)
+        host::acquire(&self.request, self.timeout_ms).map(Permit).map_err(Failure::from_host)
     }
 
     /// Takes a permit if one is free and nobody is ahead in the queue.
     pub fn try_acquire(&self) -> Result<Option<Permit>, Failure> {
-        Ok(host::try_acquire(&self.request)
-            .map_err(Failure::from_host)?
-            .map(Permit))
+        Ok(host::try_acquire(&self.request).map_err(Failure::from_host)?.map(Permit))
     }
 }
 
 /// Takes every lock or none, in an order that cannot deadlock, within the shortest of their
 /// timeouts. Permits come back in the order given.
 pub fn acquire_all(locks: impl IntoIterator<Item = Lock>) -> Result<Vec<Permit>, Failure> {
-    let (requests, timeouts): (Vec<_>, Vec<_>) = locks
-        .into_iter()
-        .map(|lock| (lock.request, lock.timeout_ms))
-        .unzip();
+    let (requests, timeouts): (Vec<_>, Vec<_>) = locks.into_iter().map(|lock| (lock.request, lock.timeout_ms)).unzip();
     let permits = host::acquire_all(&requests, timeouts.into_iter().flatten().min());
-    Ok(permits
-        .map_err(Failure::from_host)?
-        .into_iter()
-        .map(Permit)
-        .collect())
+    Ok(permits.map_err(Failure::from_host)?.into_iter().map(Permit).collect())
 }
 
 /// A share of a lock, released when dropped. The host stops the guest if its lease is lost.

@@ -8,10 +8,7 @@ use crate::imports::context::{self as host, Level};
 pub type Fields<'a> = &'a [(&'a str, &'a dyn Display)];
 
 fn owned(fields: Fields<'_>) -> Vec<(String, String)> {
-    fields
-        .iter()
-        .map(|(name, value)| ((*name).to_owned(), value.to_string()))
-        .collect()
+    fields.iter().map(|(name, value)| ((*name).to_owned(), value.to_string())).collect()
 }
 
 /// Logs a detail.
@@ -40,9 +37,7 @@ pub fn error(message: &str, fields: Fields<'_>) {
 
 /// Opens a span under the latest one still open. [`traced`](crate::traced) does so for a whole function.
 pub fn span(name: &str, fields: Fields<'_>) -> Span {
-    Span {
-        _open: host::Span::new(name, &owned(fields)),
-    }
+    Span { _open: host::Span::new(name, &owned(fields)) }
 }
 
 /// A span in the call's trace, ended when dropped.

@@ -53,18 +53,12 @@ pub struct Check {
 impl Check {
     /// All is well.
     pub fn pass(message: impl Into<String>) -> Self {
-        Self {
-            success: true,
-            message: message.into(),
-        }
+        Self { success: true, message: message.into() }
     }
 
     /// The workflow should not go on.
     pub fn fail(message: impl Into<String>) -> Self {
-        Self {
-            success: false,
-            message: message.into(),
-        }
+        Self { success: false, message: message.into() }
     }
 }
 
@@ -80,10 +74,7 @@ pub struct Entry {
 }
 
 /// Implemented by a type with the same name as the marked function.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not an activity",
-    note = "put #[activity] on its function"
-)]
+#[diagnostic::on_unimplemented(message = "`{Self}` is not an activity", note = "put #[activity] on its function")]
 pub trait Activity {
     /// The function's export.
     const ENTRY: Entry;
@@ -101,9 +92,8 @@ pub trait Returned {
 
 impl<T: Serialize, E: Into<Failure>> Returned for Result<T, E> {
     fn encode(self) -> Result<String, Failure> {
-        serde_json::to_string(&self.map_err(Into::into)?).map_err(|error| {
-            Failure::permanent(format!("the result cannot be written as JSON: {error}"))
-        })
+        serde_json::to_string(&self.map_err(Into::into)?)
+            .map_err(|error| Failure::permanent(format!("the result cannot be written as JSON: {error}")))
     }
 }
 
@@ -122,9 +112,7 @@ pub fn decode<T: DeserializeOwned>(input: &str) -> Result<T, Failure> {
 pub fn run(entries: &[Entry], name: &str, input: &str) -> Result<String, types::Failure> {
     match entries.iter().find(|entry| entry.name == name) {
         Some(entry) => (entry.call)(&Context(()), input),
-        None => Err(Failure::invalid(format!(
-            "this component has no activity {name:?}"
-        ))),
+        None => Err(Failure::invalid(format!("this component has no activity {name:?}"))),
     }
     .map_err(Failure::into_host)
 }

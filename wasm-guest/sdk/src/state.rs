@@ -30,37 +30,22 @@ impl StateType {
 pub fn get_state<T: DeserializeOwned>(id: &str, state_type: StateType) -> Result<T, Failure> {
     let json = host::get_state(id, state_type.as_str()).map_err(Failure::from_host)?;
     serde_json::from_str(&json).map_err(|error| {
-        let place = format!(
-            "the {} state {id:?} does not fit the type asked for",
-            state_type.as_str()
-        );
+        let place = format!("the {} state {id:?} does not fit the type asked for", state_type.as_str());
         // serde quotes the value that it could not use, which here may be a secret.
         match state_type {
-            StateType::Credentials => {
-                Failure::permanent(format!("{place}, at column {}", error.column()))
-            }
+            StateType::Credentials => Failure::permanent(format!("{place}, at column {}", error.column())),
             StateType::Workflows => Failure::permanent(format!("{place}: {error}")),
         }
     })
 }
 
 /// Sets one top-level key of the stored object.
-pub fn save_state(
-    key: &str,
-    value: &impl Serialize,
-    id: &str,
-    state_type: StateType,
-) -> Result<(), Failure> {
-    host::save_state(key, &serde_json::to_string(value)?, id, state_type.as_str())
-        .map_err(Failure::from_host)
+pub fn save_state(key: &str, value: &impl Serialize, id: &str, state_type: StateType) -> Result<(), Failure> {
+    host::save_state(key, &serde_json::to_string(value)?, id, state_type.as_str()).map_err(Failure::from_host)
 }
 
 /// Merges an object's top-level keys into the stored one, and gives the result.
-pub fn save_state_object(
-    id: &str,
-    object: &impl Serialize,
-    state_type: StateType,
-) -> Result<Value, Failure> {
+pub fn save_state_object(id: &str, object: &impl Serialize, state_type: StateType) -> Result<Value, Failure> {
     let merged = host::save_state_object(id, &serde_json::to_string(object)?, state_type.as_str());
     Ok(serde_json::from_str(&merged.map_err(Failure::from_host)?)?)
 }
@@ -77,9 +62,7 @@ pub struct RunState<T = Value> {
 
 /// The run's state. It is loaded from the store at first use, and again once it is 15 minutes old.
 pub fn get_run_state<T: DeserializeOwned>() -> Result<RunState<T>, Failure> {
-    Ok(serde_json::from_str(
-        &host::get_run_state().map_err(Failure::from_host)?,
-    )?)
+    Ok(serde_json::from_str(&host::get_run_state().map_err(Failure::from_host)?)?)
 }
 
 /// Replaces the run's arguments with this object. The store is not written.

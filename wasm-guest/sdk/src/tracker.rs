@@ -14,16 +14,8 @@ pub struct Tracker {
 impl Tracker {
     /// The tracker of this name.
     pub fn new(name: impl Into<String>) -> Self {
-        let request = types::TrackerRequest {
-            name: name.into(),
-            threshold: None,
-            note: None,
-            extensions: Vec::new(),
-        };
-        Self {
-            request,
-            timeout_ms: None,
-        }
+        let request = types::TrackerRequest { name: name.into(), threshold: None, note: None, extensions: Vec::new() };
+        Self { request, timeout_ms: None }
     }
 
     /// The count at which it is busy, while no Tracker of this name is declared. Default 1.
@@ -47,16 +39,12 @@ impl Tracker {
     /// Counts one piece of work. It waits at a closed gate, unless this call already holds a guard
     /// or the gate of this tracker.
     pub fn increment(&self) -> Result<Guard, Failure> {
-        host::increment(&self.request, None, self.timeout_ms)
-            .map(Guard)
-            .map_err(Failure::from_host)
+        host::increment(&self.request, None, self.timeout_ms).map(Guard).map_err(Failure::from_host)
     }
 
     /// Counts work that is part of a live [`Guard`] or [`Gate`] elsewhere, so it never waits.
     pub fn increment_under(&self, parent_id: &str) -> Result<Guard, Failure> {
-        host::increment(&self.request, Some(parent_id), self.timeout_ms)
-            .map(Guard)
-            .map_err(Failure::from_host)
+        host::increment(&self.request, Some(parent_id), self.timeout_ms).map(Guard).map_err(Failure::from_host)
     }
 
     /// Whether the tracker is busy. An unreachable backend is a failure, never "idle".
@@ -71,9 +59,7 @@ impl Tracker {
 
     /// Closes the gate, so that new increments wait, then waits until the tracker is idle.
     pub fn drain(&self) -> Result<Gate, Failure> {
-        host::drain(&self.request, self.timeout_ms)
-            .map(Gate)
-            .map_err(Failure::from_host)
+        host::drain(&self.request, self.timeout_ms).map(Gate).map_err(Failure::from_host)
     }
 }
 

@@ -27,10 +27,7 @@ struct Login {
 }
 
 pub(super) fn for_registry(registry: &str) -> Result<RegistryAuth> {
-    match (
-        secret::variable("PENSTOCK_OCI_USERNAME")?,
-        secret::from_env("PENSTOCK_OCI_PASSWORD")?,
-    ) {
+    match (secret::variable("PENSTOCK_OCI_USERNAME")?, secret::from_env("PENSTOCK_OCI_PASSWORD")?) {
         (Some(username), Some(password)) => Ok(RegistryAuth::Basic(username, password)),
         (None, None) => from_docker_config(registry),
         _ => bail!("set both PENSTOCK_OCI_USERNAME and PENSTOCK_OCI_PASSWORD, or neither"),
@@ -40,48 +37,27 @@ pub(super) fn for_registry(registry: &str) -> Result<RegistryAuth> {
 fn from_docker_config(registry: &str) -> Result<RegistryAuth> {
     let folder = secret::variable("DOCKER_CONFIG")?.map(PathBuf::from);
     let folder = folder.or_else(|| Some(std::env::home_dir()?.join(".docker")));
-    let Some(path) = folder
-        .map(|folder| folder.join("config.json"))
-        .filter(|path| path.exists())
-    else {
+    let Some(path) = folder.map(|folder| folder.join("config.json")).filter(|path| path.exists()) else {
         return Ok(RegistryAuth::Anonymous);
     };
     let label = text::label(&path);
     // serde's own message may quote a value, and here the values are secrets.
     let config: DockerConfig = serde_json::from_str(&text::read(&path, 4)?).map_err(|error| {
-        anyhow!(
-            "{label}, line {}: this is not a Docker config.json; run `docker login` again",
-            error.line()
-        )
+        anyhow!("{label}, line {}: this is not a Docker config.json; run `docker login` again", error.line())
     })?;
-    let login = config
-        .auths
-        .into_iter()
-        .find(|(server, _)| host_of(server).eq_ignore_ascii_case(host_of(registry)));
+    let login = config.auths.into_iter().find(|(server, _)| host_of(server).eq_ignore_ascii_case(host_of(registry)));
     match login.map(|(_, login)| login) {
-        Some(Login {
-            auth: Some(auth), ..
-        }) if !auth.is_empty() => {
-            let pair = STANDARD
-                .decode(auth.trim())
-                .ok()
-                .and_then(|bytes| String::from_utf8(bytes).ok());
+        Some(Login { auth: Some(auth), .. }) if !auth.is_empty() => {
+            let pair = STANDARD.decode(auth.trim()).ok().and_then(|bytes| String::from_utf8(bytes).ok());
             let (username, password) = pair
                 .as_deref()
                 .and_then(|pair| pair.trim_end_matches(['\r', '\n']).split_once(':'))
-                .with_context(|| {
-                    format!("{label}: the auth of {registry} must be USERNAME:PASSWORD in base64")
-                })?;
-            Ok(RegistryAuth::Basic(
-                username.to_owned(),
-                password.to_owned(),
-            ))
+                .with_context(|| format!("{label}: the auth of {registry} must be USERNAME:PASSWORD in base64"))?;
+            Ok(RegistryAuth::Basic(username.to_owned(), password.to_owned()))
         }
-        Some(Login {
-            username: Some(username),
-            password: Some(password),
-            ..
-        }) => Ok(RegistryAuth::Basic(username, password)),
+        Some(Login { username: Some(username), password: Some(password), .. }) => {
+            Ok(RegistryAuth::Basic(username, password))
+        }
         _ => Ok(RegistryAuth::Anonymous),
     }
 }

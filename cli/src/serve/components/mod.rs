@@ -18,20 +18,14 @@ use crate::text;
 pub(super) struct Catalog(BTreeMap<String, (Activity, Component)>);
 
 impl Catalog {
-    pub(super) async fn load(
-        host: &Host,
-        sources: &[String],
-        plain_http: &[String],
-    ) -> Result<Self> {
+    pub(super) async fn load(host: &Host, sources: &[String], plain_http: &[String]) -> Result<Self> {
         let mut components = Vec::new();
         for source in sources {
             if let Some(reference) = source.strip_prefix("oci://") {
                 let bytes = oci::pull(reference, plain_http).await?;
                 components.push(host.load_bytes(source, bytes).await?);
             } else if source.contains("://") {
-                bail!(
-                    "a component is a file, a folder or oci://HOST/REPOSITORY:TAG, and no other kind of URL"
-                );
+                bail!("a component is a file, a folder or oci://HOST/REPOSITORY:TAG, and no other kind of URL");
             } else if source != "builtin" || Path::new(source).exists() {
                 for file in files(Path::new(source))? {
                     components.push(host.load(&file).await?);
@@ -48,9 +42,7 @@ impl Catalog {
                 if [permits::ACQUIRE, permits::RELEASE].contains(&name) {
                     bail!("{label} defines the activity {name}, which is built in; rename it");
                 }
-                if let Some((_, other)) =
-                    activities.insert(name.to_owned(), (activity.clone(), component.clone()))
-                {
+                if let Some((_, other)) = activities.insert(name.to_owned(), (activity.clone(), component.clone())) {
                     bail!(
                         "both {} and {label} define the activity {name}; rename one, or serve them apart",
                         printable(other.label())
@@ -65,18 +57,12 @@ impl Catalog {
     pub(super) fn find(&self, name: &str) -> Result<&Activity, String> {
         const LISTED: usize = 50;
         const QUOTED: usize = 128;
-        self.0
-            .get(name)
-            .map(|(activity, _)| activity)
-            .ok_or_else(|| {
-                let mut known: Vec<&str> = self.0.keys().take(LISTED).map(String::as_str).collect();
-                known.extend((self.0.len() > LISTED).then_some("…"));
-                let name = &name[..name.floor_char_boundary(QUOTED)];
-                format!(
-                    "this worker has no activity {name:?}; it has {}",
-                    known.join(", ")
-                )
-            })
+        self.0.get(name).map(|(activity, _)| activity).ok_or_else(|| {
+            let mut known: Vec<&str> = self.0.keys().take(LISTED).map(String::as_str).collect();
+            known.extend((self.0.len() > LISTED).then_some("…"));
+            let name = &name[..name.floor_char_boundary(QUOTED)];
+            format!("this worker has no activity {name:?}; it has {}", known.join(", "))
+        })
     }
 
     pub(super) fn entries(&self) -> impl ExactSizeIterator<Item = &(Activity, Component)> {
@@ -96,20 +82,12 @@ fn files(path: &Path) -> Result<Vec<PathBuf>> {
         let file = entry.path();
         // A mounted ConfigMap keeps second copies under hidden names, and so does macOS in archives.
         let hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
-        if !hidden
-            && !file.is_dir()
-            && file
-                .extension()
-                .is_some_and(|end| end.eq_ignore_ascii_case("wasm"))
-        {
+        if !hidden && !file.is_dir() && file.extension().is_some_and(|end| end.eq_ignore_ascii_case("wasm")) {
             files.push(file);
         }
     }
     if files.is_empty() {
-        bail!(
-            "{} holds no .wasm file; folders inside it are not searched",
-            text::label(path)
-        );
+        bail!("{} holds no .wasm file; folders inside it are not searched", text::label(path));
     }
     files.sort();
     Ok(files)

@@ -41,47 +41,27 @@ pub(super) async fn pull(reference: &str, plain_http: &[String]) -> Result<Vec<u
         }
         download(&client, &image, &auth).await
     };
-    let too_slow = || {
-        Err(PullError::Transient(format!(
-            "not done in {} s",
-            PULL_TIMEOUT.as_secs()
-        )))
-    };
-    let result = tokio::time::timeout(PULL_TIMEOUT, attempts)
-        .await
-        .unwrap_or_else(|_| too_slow());
+    let too_slow = || Err(PullError::Transient(format!("not done in {} s", PULL_TIMEOUT.as_secs())));
+    let result = tokio::time::timeout(PULL_TIMEOUT, attempts).await.unwrap_or_else(|_| too_slow());
     result.map_err(|error| {
         let (exit, reason) = match error {
             PullError::Transient(reason) => (Exit::UNAVAILABLE, reason),
             PullError::Permanent(reason) => (Exit::USAGE, reason),
         };
-        exit.because(format!(
-            "cannot pull oci://{reference}: {}",
-            printable(&reason)
-        ))
+        exit.because(format!("cannot pull oci://{reference}: {}", printable(&reason)))
     })
 }
 
 fn parse(reference: &str) -> Result<Reference> {
     const FORM: &str = "write oci://HOST[:PORT]/REPOSITORY[:TAG][@sha256:DIGEST]";
     // Not quoted, as it may hold a password.
-    if reference
-        .rsplit_once('/')
-        .is_some_and(|(before, _)| before.contains('@'))
-    {
-        bail!(
-            "an OCI reference takes no credentials; set PENSTOCK_OCI_USERNAME and PENSTOCK_OCI_PASSWORD"
-        );
+    if reference.rsplit_once('/').is_some_and(|(before, _)| before.contains('@')) {
+        bail!("an OCI reference takes no credentials; set PENSTOCK_OCI_USERNAME and PENSTOCK_OCI_PASSWORD");
     }
     let quoted = printable(reference);
-    let image: Reference = reference
-        .parse()
-        .with_context(|| format!("oci://{quoted} is not a reference; {FORM}"))?;
+    let image: Reference = reference.parse().with_context(|| format!("oci://{quoted} is not a reference; {FORM}"))?;
     // Container tools fall back on Docker Hub, where a mistyped name could be anybody's code.
-    if !reference
-        .split_once('/')
-        .is_some_and(|(host, _)| host.contains(['.', ':']) || host == "localhost")
-    {
+    if !reference.split_once('/').is_some_and(|(host, _)| host.contains(['.', ':']) || host == "localhost") {
         bail!("oci://{quoted} names no registry; {FORM}");
     }
     Ok(image)
@@ -92,28 +72,19 @@ fn client(image: &Reference, plain_http: &[String]) -> Result<Client> {
     let ca = secret::variable("PENSTOCK_OCI_CA_FILE")?
         .map(|path| text::read(path.as_ref(), 4).context("PENSTOCK_OCI_CA_FILE"))
         .transpose()?;
-    let named = plain_http
-        .iter()
-        .any(|host| host.eq_ignore_ascii_case(registry));
+    let named = plain_http.iter().any(|host| host.eq_ignore_ascii_case(registry));
     let plain = named || (is_loopback(registry) && ca.is_none());
     let certificates: Vec<Certificate> = ca
         .iter()
         .flat_map(|bundle| bundle.split_inclusive("-----END CERTIFICATE-----"))
         .filter(|pem| pem.contains("-----BEGIN CERTIFICATE-----"))
-        .map(|pem| Certificate {
-            encoding: CertificateEncoding::Pem,
-            data: pem.into(),
-        })
+        .map(|pem| Certificate { encoding: CertificateEncoding::Pem, data: pem.into() })
         .collect();
     if ca.is_some() && certificates.is_empty() {
         bail!("PENSTOCK_OCI_CA_FILE holds no certificate in PEM form");
     }
     let config = ClientConfig {
-        protocol: if plain {
-            ClientProtocol::Http
-        } else {
-            ClientProtocol::Https
-        },
+        protocol: if plain { ClientProtocol::Http } else { ClientProtocol::Https },
         extra_root_certificates: certificates,
         platform_resolver: Some(Box::new(wasm_entry)),
         connect_timeout: Some(SILENCE),
@@ -126,34 +97,18 @@ fn client(image: &Reference, plain_http: &[String]) -> Result<Client> {
 
 fn wasm_entry(entries: &[ImageIndexEntry]) -> Option<String> {
     let is_wasm = |entry: &&ImageIndexEntry| {
-        entry
-            .platform
-            .as_ref()
-            .is_none_or(|platform| platform.architecture.to_string().starts_with("wasm"))
+        entry.platform.as_ref().is_none_or(|platform| platform.architecture.to_string().starts_with("wasm"))
     };
-    entries
-        .iter()
-        .find(is_wasm)
-        .map(|entry| entry.digest.clone())
+    entries.iter().find(is_wasm).map(|entry| entry.digest.clone())
 }
 
 /// The client checks the manifest against the reference's digest, and the layer against the manifest's.
-async fn download(
-    client: &Client,
-    image: &Reference,
-    auth: &RegistryAuth,
-) -> Result<Vec<u8>, PullError> {
+async fn download(client: &Client, image: &Reference, auth: &RegistryAuth) -> Result<Vec<u8>, PullError> {
     let (manifest, digest) = client.pull_image_manifest(image, auth).await?;
     let layer = component_layer(&manifest.layers)?;
-    let size = usize::try_from(layer.size)
-        .ok()
-        .filter(|size| *size <= MAX_COMPONENT_MIB << 20)
-        .ok_or_else(|| {
-            PullError::Permanent(format!(
-                "its layer has {} bytes, and the limit is {MAX_COMPONENT_MIB} MiB",
-                layer.size
-            ))
-        })?;
+    let size = usize::try_from(layer.size).ok().filter(|size| *size <= MAX_COMPONENT_MIB << 20).ok_or_else(|| {
+        PullError::Permanent(format!("its layer has {} bytes, and the limit is {MAX_COMPONENT_MIB} MiB", layer.size))
+    })?;
     let mut stream = client.pull_blob_stream(image, layer).await?;
     let mut bytes = Vec::with_capacity(size);
     loop {
@@ -161,11 +116,7 @@ async fn download(
             Ok(Some(chunk)) if bytes.len() + chunk.len() <= size => bytes.extend_from_slice(&chunk),
             Ok(Some(_)) => return Err(tampered("its layer is longer than the manifest says")),
             Ok(None) => break,
-            Err(error)
-                if error
-                    .get_ref()
-                    .is_some_and(|cause| cause.is::<reqwest::Error>()) =>
-            {
+            Err(error) if error.get_ref().is_some_and(|cause| cause.is::<reqwest::Error>()) => {
                 return Err(PullError::Transient(causes(&error)));
             }
             Err(error) => return Err(tampered(&error.to_string())),
@@ -177,17 +128,10 @@ async fn download(
 
 /// wkg and Spin mark the layer as WebAssembly; `oras push` gives a file whatever type it is told, or none.
 fn component_layer(layers: &[OciDescriptor]) -> Result<&OciDescriptor, PullError> {
-    let marked: Vec<_> = layers
-        .iter()
-        .filter(|layer| layer.media_type.ends_with("wasm"))
-        .collect();
+    let marked: Vec<_> = layers.iter().filter(|layer| layer.media_type.ends_with("wasm")).collect();
     match (&marked[..], layers) {
         (&[layer], _) => Ok(layer),
-        ([], [layer])
-            if !layer.media_type.ends_with("gzip") && !layer.media_type.ends_with("zstd") =>
-        {
-            Ok(layer)
-        }
+        ([], [layer]) if !layer.media_type.ends_with("gzip") && !layer.media_type.ends_with("zstd") => Ok(layer),
         _ => Err(PullError::Permanent(format!(
             "it has {} WebAssembly layers, and needs one; push the component with the media type application/wasm",
             marked.len()
@@ -196,9 +140,7 @@ fn component_layer(layers: &[OciDescriptor]) -> Result<&OciDescriptor, PullError
 }
 
 fn tampered(detail: &str) -> PullError {
-    PullError::Permanent(format!(
-        "the registry sent something that does not match its digest ({detail})"
-    ))
+    PullError::Permanent(format!("the registry sent something that does not match its digest ({detail})"))
 }
 
 fn causes(error: &(dyn Error + 'static)) -> String {

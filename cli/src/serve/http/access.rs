@@ -27,13 +27,10 @@ pub(in crate::serve) enum Access {
 impl Access {
     /// The rule for a server on any of `addresses`.
     pub(in crate::serve) fn from_env(addresses: &[SocketAddr]) -> Result<Self> {
-        let exposed = addresses
-            .iter()
-            .find(|address| !address.ip().to_canonical().is_loopback());
+        let exposed = addresses.iter().find(|address| !address.ip().to_canonical().is_loopback());
         match (secret::from_env(TOKEN)?, exposed) {
             (Some(token), _)
-                if token.len() >= MIN_TOKEN_LENGTH
-                    && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
+                if token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
             {
                 Ok(Self::Bearer(token.into()))
             }
@@ -50,47 +47,33 @@ impl Access {
     }
 
     fn check(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let header = |name| {
-            headers
-                .get(name)
-                .map(|value| value.to_str().unwrap_or_default())
-        };
+        let header = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         match self {
-            Self::Bearer(token) => {
-                match header(AUTHORIZATION).and_then(|value| value.split_once(' ')) {
-                    Some((scheme, given))
-                        if scheme.eq_ignore_ascii_case("bearer")
-                            && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes())) =>
-                    {
-                        Ok(())
-                    }
-                    _ => Err(Problem::new(
-                        StatusCode::UNAUTHORIZED,
-                        "unauthorized",
-                        "send this server's token in the header `Authorization: Bearer TOKEN`",
-                    )),
+            Self::Bearer(token) => match header(AUTHORIZATION).and_then(|value| value.split_once(' ')) {
+                Some((scheme, given))
+                    if scheme.eq_ignore_ascii_case("bearer")
+                        && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes())) =>
+                {
+                    Ok(())
                 }
-            }
+                _ => Err(Problem::new(
+                    StatusCode::UNAUTHORIZED,
+                    "unauthorized",
+                    "send this server's token in the header `Authorization: Bearer TOKEN`",
+                )),
+            },
             // A web page can make the browser call loopback too, directly or under a name that it controls.
-            Self::Local if header(ORIGIN).is_some() || !header(HOST).is_none_or(is_loopback) => {
-                Err(Problem::new(
-                    StatusCode::FORBIDDEN,
-                    "forbidden",
-                    format!(
-                        "without a token this server answers no web page and no other host name; set {TOKEN}"
-                    ),
-                ))
-            }
+            Self::Local if header(ORIGIN).is_some() || !header(HOST).is_none_or(is_loopback) => Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "forbidden",
+                format!("without a token this server answers no web page and no other host name; set {TOKEN}"),
+            )),
             Self::Local => Ok(()),
         }
     }
 }
 
-pub(super) async fn require(
-    State(access): State<Access>,
-    request: Request,
-    next: Next,
-) -> Result<Response, Problem> {
+pub(super) async fn require(State(access): State<Access>, request: Request, next: Next) -> Result<Response, Problem> {
     access.check(request.headers())?;
     Ok(next.run(request).await)
 }

@@ -26,29 +26,17 @@ pub(super) type Room = Option<OwnedSemaphorePermit>;
 
 impl Bodies {
     pub(super) fn new(max_body: usize) -> Self {
-        Self {
-            max_body,
-            room: Arc::new(Semaphore::new(ALL_BODIES)),
-        }
+        Self { max_body, room: Arc::new(Semaphore::new(ALL_BODIES)) }
     }
 
     pub(super) async fn read_json(&self, body: Body) -> Result<(String, Room), Problem> {
-        let (bytes, room) = tokio::time::timeout(READ_TIMEOUT, self.read(body))
-            .await
-            .map_err(|_| {
-                let detail = format!(
-                    "the body did not arrive within {} s",
-                    READ_TIMEOUT.as_secs()
-                );
-                Problem::new(StatusCode::REQUEST_TIMEOUT, "slow_body", detail)
-            })??;
+        let (bytes, room) = tokio::time::timeout(READ_TIMEOUT, self.read(body)).await.map_err(|_| {
+            let detail = format!("the body did not arrive within {} s", READ_TIMEOUT.as_secs());
+            Problem::new(StatusCode::REQUEST_TIMEOUT, "slow_body", detail)
+        })??;
         // UTF-16 without a byte-order mark passes for UTF-8 with zeros in it.
-        let text = String::from_utf8(bytes)
-            .ok()
-            .filter(|text| !text.contains('\0'));
-        let text = text.ok_or_else(|| {
-            Problem::invalid("the body is not UTF-8; send uncompressed JSON in UTF-8")
-        })?;
+        let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
+        let text = text.ok_or_else(|| Problem::invalid("the body is not UTF-8; send uncompressed JSON in UTF-8"))?;
         let json = match text.strip_prefix('\u{feff}').unwrap_or(&text).trim_end() {
             "" => NO_INPUT,
             json => json,
@@ -60,10 +48,7 @@ impl Bodies {
 
     async fn read(&self, body: Body) -> Result<(Vec<u8>, Room), Problem> {
         let too_large = || {
-            let detail = format!(
-                "the body is over the limit of {} bytes; see --max-body",
-                self.max_body
-            );
+            let detail = format!("the body is over the limit of {} bytes; see --max-body", self.max_body);
             Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", detail)
         };
         if body.size_hint().lower() > self.max_body as u64 {
@@ -73,20 +58,11 @@ impl Bodies {
         let mut chunks = body.into_data_stream();
         let broken = |error| Problem::invalid(format!("cannot read the body: {error}"));
         while let Some(chunk) = chunks.try_next().await.map_err(broken)? {
-            let length = u32::try_from(chunk.len())
-                .ok()
-                .filter(|_| bytes.len() + chunk.len() <= self.max_body);
-            let more = self
-                .room
-                .clone()
-                .try_acquire_many_owned(length.ok_or_else(too_large)?)
-                .map_err(|_| {
-                    let detail = format!(
-                        "the calls here already hold {} MiB of input; retry later",
-                        ALL_BODIES >> 20
-                    );
-                    Problem::new(StatusCode::TOO_MANY_REQUESTS, "queue_full", detail)
-                })?;
+            let length = u32::try_from(chunk.len()).ok().filter(|_| bytes.len() + chunk.len() <= self.max_body);
+            let more = self.room.clone().try_acquire_many_owned(length.ok_or_else(too_large)?).map_err(|_| {
+                let detail = format!("the calls here already hold {} MiB of input; retry later", ALL_BODIES >> 20);
+                Problem::new(StatusCode::TOO_MANY_REQUESTS, "queue_full", detail)
+            })?;
             match &mut room {
                 Some(room) => room.merge(more),
                 None => room = Some(more),

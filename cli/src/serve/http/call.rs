@@ -60,14 +60,8 @@ pub(super) async fn call(
         run = run.workflow_id(id);
     }
     let run = run.start()?;
-    let mut call = run
-        .call(activity, input)
-        .timeout(timeout)
-        .lock_timeout(wait);
-    if let Some(parent) = headers
-        .get("traceparent")
-        .and_then(|value| value.to_str().ok())
-    {
+    let mut call = run.call(activity, input).timeout(timeout).lock_timeout(wait);
+    if let Some(parent) = headers.get("traceparent").and_then(|value| value.to_str().ok()) {
         call = call.trace_parent(parent);
     }
     let run_id = [("penstock-run-id", run.run_id().to_owned())];
@@ -91,11 +85,7 @@ pub(super) async fn call(
     Ok(match answered.await {
         Ok(Ok(json)) => (run_id, [(CONTENT_TYPE, "application/json")], json).into_response(),
         Ok(Err(failure)) => (run_id, Problem::from(failure)).into_response(),
-        Err(_) => Problem::new(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            "internal",
-            "the call ended without a result",
-        )
-        .into_response(),
+        Err(_) => Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the call ended without a result")
+            .into_response(),
     })
 }

@@ -26,11 +26,7 @@ pub(super) async fn accept(listener: TcpListener, routes: Router, shutdown: Shut
                 tokio::spawn(serve(stream, routes.clone(), None));
             }
             Ok((stream, _)) => {
-                shutdown.tasks.spawn(serve(
-                    stream,
-                    routes.clone(),
-                    Some(shutdown.draining.clone()),
-                ));
+                shutdown.tasks.spawn(serve(stream, routes.clone(), Some(shutdown.draining.clone())));
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -48,14 +44,9 @@ async fn serve(stream: TcpStream, routes: Router, draining: Option<CancellationT
         .header_read_timeout(HEADER_TIMEOUT)
         .max_buf_size(MAX_HEADERS)
         .keep_alive(draining.is_some());
-    let mut connection =
-        pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)));
     if let Some(draining) = draining {
-        if draining
-            .run_until_cancelled(&mut connection)
-            .await
-            .is_some()
-        {
+        if draining.run_until_cancelled(&mut connection).await.is_some() {
             return;
         }
         connection.as_mut().graceful_shutdown();

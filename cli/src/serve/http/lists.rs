@@ -28,58 +28,35 @@ pub(super) async fn activities(State(door): State<Arc<Door>>) -> Result<Json<Val
         .service()?
         .catalog
         .entries()
-        .map(|(activity, component)| Listed {
-            definition: activity.definition(),
-            component: component.label(),
-        })
+        .map(|(activity, component)| Listed { definition: activity.definition(), component: component.label() })
         .collect();
     Ok(Json(json!({ "activities": activities })))
 }
 
 pub(super) async fn locks(State(door): State<Arc<Door>>) -> Result<Json<Value>, Problem> {
-    let read =
-        |client: Client, name: Name| async move { client.lock(name.as_str())?.status().await };
-    Ok(Json(
-        json!({ "locks": statuses(&door, Kind::Lock, read).await? }),
-    ))
+    let read = |client: Client, name: Name| async move { client.lock(name.as_str())?.status().await };
+    Ok(Json(json!({ "locks": statuses(&door, Kind::Lock, read).await? })))
 }
 
 pub(super) async fn trackers(State(door): State<Arc<Door>>) -> Result<Json<Value>, Problem> {
-    let read =
-        |client: Client, name: Name| async move { client.tracker(name.as_str())?.status().await };
-    Ok(Json(
-        json!({ "trackers": statuses(&door, Kind::Tracker, read).await? }),
-    ))
+    let read = |client: Client, name: Name| async move { client.tracker(name.as_str())?.status().await };
+    Ok(Json(json!({ "trackers": statuses(&door, Kind::Tracker, read).await? })))
 }
 
-async fn statuses<T, F>(
-    door: &Door,
-    kind: Kind,
-    read: impl Fn(Client, Name) -> F,
-) -> Result<Vec<T>, Problem>
+async fn statuses<T, F>(door: &Door, kind: Kind, read: impl Fn(Client, Name) -> F) -> Result<Vec<T>, Problem>
 where
     F: Future<Output = Result<T, penstock_core::Error>>,
 {
     let service = door.service()?;
     let client = service.host.client();
     let all = async {
-        let resources = client
-            .list()
-            .await?
-            .into_iter()
-            .filter(|id| id.kind == kind);
+        let resources = client.list().await?.into_iter().filter(|id| id.kind == kind);
         let reads: Vec<F> = resources.map(|id| read(client.clone(), id.name)).collect();
-        Ok(stream::iter(reads)
-            .buffered(CONCURRENT_READS)
-            .try_collect()
-            .await?)
+        Ok(stream::iter(reads).buffered(CONCURRENT_READS).try_collect().await?)
     };
     Ok(service.breaker.guard(all).await?)
 }
 
 pub(super) async fn openapi() -> impl IntoResponse {
-    (
-        [(CONTENT_TYPE, "application/json")],
-        include_str!("openapi.json"),
-    )
+    ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))
 }

@@ -17,12 +17,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(status: StatusCode, kind: &str, detail: impl Into<String>) -> Self {
-        Self {
-            status,
-            kind: kind.to_owned(),
-            detail: detail.into(),
-            retryable: asks_to_wait(status),
-        }
+        Self { status, kind: kind.to_owned(), detail: detail.into(), retryable: asks_to_wait(status) }
     }
 
     pub(super) fn invalid(detail: impl Into<String>) -> Self {
@@ -31,10 +26,7 @@ impl Problem {
 }
 
 fn asks_to_wait(status: StatusCode) -> bool {
-    matches!(
-        status,
-        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
-    )
+    matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE)
 }
 
 impl<E: Into<Failure>> From<E> for Problem {
@@ -46,23 +38,14 @@ impl<E: Into<Failure>> From<E> for Problem {
             Failure::ShuttingDown { .. } => StatusCode::SERVICE_UNAVAILABLE,
             Failure::Call(error) => match error.kind() {
                 ErrorKind::Invalid | ErrorKind::MissingDeadline => StatusCode::BAD_REQUEST,
-                ErrorKind::Failed | ErrorKind::Denied if !error.is_retryable() => {
-                    StatusCode::UNPROCESSABLE_ENTITY
-                }
+                ErrorKind::Failed | ErrorKind::Denied if !error.is_retryable() => StatusCode::UNPROCESSABLE_ENTITY,
                 ErrorKind::Timeout => StatusCode::GATEWAY_TIMEOUT,
-                ErrorKind::WaitTimeout | ErrorKind::Unavailable | ErrorKind::Lost => {
-                    StatusCode::SERVICE_UNAVAILABLE
-                }
+                ErrorKind::WaitTimeout | ErrorKind::Unavailable | ErrorKind::Lost => StatusCode::SERVICE_UNAVAILABLE,
                 _ => StatusCode::INTERNAL_SERVER_ERROR,
             },
         };
         let retryable = failure.is_retryable() && status != StatusCode::NOT_FOUND;
-        Self {
-            status,
-            kind: failure.code().to_owned(),
-            detail: failure.to_string(),
-            retryable,
-        }
+        Self { status, kind: failure.code().to_owned(), detail: failure.to_string(), retryable }
     }
 }
 
@@ -76,21 +59,13 @@ impl IntoResponse for Problem {
             "kind": self.kind,
             "retryable": self.retryable,
         });
-        let mut response = (
-            self.status,
-            [(CONTENT_TYPE, "application/problem+json")],
-            body.to_string(),
-        )
-            .into_response();
+        let mut response =
+            (self.status, [(CONTENT_TYPE, "application/problem+json")], body.to_string()).into_response();
         if asks_to_wait(self.status) {
             // Spread out, so that callers who were turned away together do not come back together.
-            response
-                .headers_mut()
-                .insert(RETRY_AFTER, fastrand::u16(1..=3).into());
+            response.headers_mut().insert(RETRY_AFTER, fastrand::u16(1..=3).into());
         } else if self.status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }

@@ -62,13 +62,7 @@ impl Attempt {
         cancellation: Arc<Cancellation>,
     ) -> impl Future<Output = ()> {
         let timeouts = Timeouts::of(&start);
-        let attempt = Self {
-            task_token,
-            start,
-            timeouts,
-            cancellation,
-            progress: Arc::default(),
-        };
+        let attempt = Self { task_token, start, timeouts, cancellation, progress: Arc::default() };
         let work = attempt.admit(&worker.service);
         async move {
             let result = tokio::select! {
@@ -101,59 +95,28 @@ impl Attempt {
         }
     }
 
-    async fn perform(
-        &self,
-        worker: &Worker,
-        work: Result<Work, Failure>,
-    ) -> Result<String, Failure> {
+    async fn perform(&self, worker: &Worker, work: Result<Work, Failure>) -> Result<String, Failure> {
         let service = &worker.service;
         // A standalone activity belongs to no workflow, so each attempt is a run of its own.
-        let (run, visit) = match self
-            .start
-            .workflow_execution
-            .as_ref()
-            .filter(|run| !run.workflow_id.is_empty())
-        {
-            Some(execution) => worker
-                .runs
-                .visit(execution, &self.start.workflow_type)
-                .await
-                .map(|(run, visit)| (run, Some(visit)))?,
-            None => (
-                service
-                    .host
-                    .run()
-                    .workflow_id(self.start.activity_id.clone())
-                    .start()?,
-                None,
-            ),
+        let (run, visit) = match self.start.workflow_execution.as_ref().filter(|run| !run.workflow_id.is_empty()) {
+            Some(execution) => {
+                worker.runs.visit(execution, &self.start.workflow_type).await.map(|(run, visit)| (run, Some(visit)))?
+            }
+            None => (service.host.run().workflow_id(self.start.activity_id.clone()).start()?, None),
         };
         let result = async {
             let (work, input) = (work?, payload::input(&self.start.input)?);
             match work {
-                Work::Call(activity, ticket) => {
-                    self.call(service, &run, &activity, input, ticket).await
-                }
+                Work::Call(activity, ticket) => self.call(service, &run, &activity, input, ticket).await,
                 Work::Acquire(_ticket) => {
-                    permits::acquire(
-                        service,
-                        &input,
-                        self.permit_wait(),
-                        &self.cancellation.token,
-                    )
-                    .await
+                    permits::acquire(service, &input, self.permit_wait(), &self.cancellation.token).await
                 }
                 Work::Release => permits::release(service, &input).await,
             }
         }
         .await;
         if visit.is_none() {
-            run.end(if result.is_ok() {
-                Outcome::Completed
-            } else {
-                Outcome::Failed
-            })
-            .await;
+            run.end(if result.is_ok() { Outcome::Completed } else { Outcome::Failed }).await;
         }
         result
     }
@@ -188,9 +151,7 @@ impl Attempt {
         if let Some(parent) = payload::trace_parent(&self.start.header_fields) {
             call = call.trace_parent(&parent);
         }
-        service
-            .execute(call, ticket, &self.cancellation.token)
-            .await
+        service.execute(call, ticket, &self.cancellation.token).await
     }
 
     /// The first heartbeat comes after one interval, so a short activity sends none.
@@ -207,17 +168,12 @@ impl Attempt {
             // Each heartbeat replaces the stored details, so an empty one would erase the last attempt's progress.
             None => self.start.heartbeat_details.clone(),
         };
-        worker.core.record_activity_heartbeat(ActivityHeartbeat {
-            task_token: self.task_token.clone(),
-            details,
-        });
+        worker.core.record_activity_heartbeat(ActivityHeartbeat { task_token: self.task_token.clone(), details });
     }
 
     async fn complete(self, worker: &Worker, result: Result<String, Failure>) {
         let status = match result {
-            Ok(json) => Status::Completed(activity_result::Success {
-                result: Some(payload::encode(json)),
-            }),
+            Ok(json) => Status::Completed(activity_result::Success { result: Some(payload::encode(json)) }),
             Err(failure) => {
                 if self.progress.lock().is_some() {
                     self.heartbeat(worker);
@@ -230,13 +186,8 @@ impl Attempt {
             }
         };
         worker.attempts.lock().remove(&self.task_token);
-        let result = Some(ActivityExecutionResult {
-            status: Some(status),
-        });
-        let completion = ActivityTaskCompletion {
-            task_token: self.task_token,
-            result,
-        };
+        let result = Some(ActivityExecutionResult { status: Some(status) });
+        let completion = ActivityTaskCompletion { task_token: self.task_token, result };
         if let Err(error) = worker.core.complete_activity_task(completion).await {
             tracing::error!(%error, "cannot report an activity's result to Temporal");
         }
@@ -250,29 +201,17 @@ fn failed(failure: &Failure, cancelled: Option<ActivityCancelReason>) -> Status 
         message.push('…');
     }
     let wire = |info| {
-        Some(wire::Failure {
-            message,
-            source: "Penstock".to_owned(),
-            failure_info: Some(info),
-            ..Default::default()
-        })
+        Some(wire::Failure { message, source: "Penstock".to_owned(), failure_info: Some(info), ..Default::default() })
     };
     if cancelled == Some(ActivityCancelReason::Cancelled) {
-        let failure = wire(FailureInfo::CanceledFailureInfo(
-            wire::CanceledFailureInfo::default(),
-        ));
+        let failure = wire(FailureInfo::CanceledFailureInfo(wire::CanceledFailureInfo::default()));
         return Status::Cancelled(activity_result::Cancellation { failure });
     }
-    let failure = wire(FailureInfo::ApplicationFailureInfo(
-        wire::ApplicationFailureInfo {
-            r#type: failure.code().to_owned(),
-            // An activity that was paused or reset is meant to run again, whatever its guest made of being stopped.
-            non_retryable: !failure.is_retryable() && cancelled.is_none(),
-            ..Default::default()
-        },
-    ));
-    Status::Failed(activity_result::Failure {
-        failure,
+    let failure = wire(FailureInfo::ApplicationFailureInfo(wire::ApplicationFailureInfo {
+        r#type: failure.code().to_owned(),
+        // An activity that was paused or reset is meant to run again, whatever its guest made of being stopped.
+        non_retryable: !failure.is_retryable() && cancelled.is_none(),
         ..Default::default()
-    })
+    }));
+    Status::Failed(activity_result::Failure { failure, ..Default::default() })
 }

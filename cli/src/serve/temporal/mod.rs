@@ -16,8 +16,8 @@ use temporalio_client::tonic::Code;
 use temporalio_common::protos::coresdk::activity_task::{ActivityTask, activity_task::Variant};
 use temporalio_common::worker::WorkerTaskTypes;
 use temporalio_sdk_core::{
-    CoreRuntime, PollError, PollerBehavior, RuntimeOptions, TunerBuilder, WorkerConfig,
-    WorkerValidationError, WorkerVersioningStrategy,
+    CoreRuntime, PollError, PollerBehavior, RuntimeOptions, TunerBuilder, WorkerConfig, WorkerValidationError,
+    WorkerVersioningStrategy,
 };
 use tokio_util::task::TaskTracker;
 
@@ -56,25 +56,17 @@ impl Worker {
             .task_queue(task_queue)
             .task_types(WorkerTaskTypes::activity_only())
             .versioning_strategy(WorkerVersioningStrategy::default())
-            .tuner(Arc::new(
-                TunerBuilder::default()
-                    .activity_slot_supplier(slots.clone())
-                    .build(),
-            ))
+            .tuner(Arc::new(TunerBuilder::default().activity_slot_supplier(slots.clone()).build()))
             .activity_task_poller_behavior(PollerBehavior::SimpleMaximum(POLLERS))
             // Each attempt paces its own heartbeats; the built-in pace leaves only a fifth of the timeout to spare.
             .max_heartbeat_throttle_interval(timeouts::MIN_HEARTBEAT_INTERVAL)
             .build()
             .map_err(|error| Exit::USAGE.because(error))?;
-        let cannot_start =
-            |error| Exit::USAGE.because(format!("cannot start the Temporal worker: {error}"));
-        let runtime =
-            CoreRuntime::new_assume_tokio(RuntimeOptions::default()).map_err(cannot_start)?;
-        let core = temporalio_sdk_core::init_worker(&runtime, config, server.connection.clone())
-            .map_err(cannot_start)?;
-        if let Err(WorkerValidationError::NamespaceDescribeError { source, namespace }) =
-            core.validate().await
-        {
+        let cannot_start = |error| Exit::USAGE.because(format!("cannot start the Temporal worker: {error}"));
+        let runtime = CoreRuntime::new_assume_tokio(RuntimeOptions::default()).map_err(cannot_start)?;
+        let core =
+            temporalio_sdk_core::init_worker(&runtime, config, server.connection.clone()).map_err(cannot_start)?;
+        if let Err(WorkerValidationError::NamespaceDescribeError { source, namespace }) = core.validate().await {
             let message = format!(
                 "cannot use the Temporal namespace {namespace:?}: {}; check TEMPORAL_NAMESPACE and the credentials",
                 server::describe(&source)
@@ -84,20 +76,9 @@ impl Worker {
                 _ => Exit::UNAVAILABLE.because(message),
             });
         }
-        tracing::info!(
-            namespace = server.namespace,
-            task_queue,
-            "connected to Temporal"
-        );
+        tracing::info!(namespace = server.namespace, task_queue, "connected to Temporal");
         let runs = Runs::new(service.clone(), server);
-        Ok(Arc::new(Self {
-            core,
-            service,
-            runs,
-            slots,
-            attempts: Mutex::default(),
-            _runtime: runtime,
-        }))
+        Ok(Arc::new(Self { core, service, runs, slots, attempts: Mutex::default(), _runtime: runtime }))
     }
 
     /// Serves tasks until a drain has ended them all. A failure that polling cannot recover from starts that drain.
@@ -113,8 +94,7 @@ impl Worker {
                     // The client has already retried all that can be retried.
                     Err(PollError::TonicError(status)) => {
                         let reason = server::describe(&status);
-                        result = Err(Exit::UNAVAILABLE
-                            .because(format!("Temporal refuses this worker: {reason}")));
+                        result = Err(Exit::UNAVAILABLE.because(format!("Temporal refuses this worker: {reason}")));
                         self.core.initiate_shutdown();
                         draining.cancel();
                     }
@@ -136,15 +116,8 @@ impl Worker {
         match task.variant {
             Some(Variant::Start(start)) => {
                 let cancellation = Arc::<Cancellation>::default();
-                self.attempts
-                    .lock()
-                    .insert(task.task_token.clone(), cancellation.clone());
-                attempts.spawn(Attempt::begin(
-                    self.clone(),
-                    task.task_token,
-                    start,
-                    cancellation,
-                ));
+                self.attempts.lock().insert(task.task_token.clone(), cancellation.clone());
+                attempts.spawn(Attempt::begin(self.clone(), task.task_token, start, cancellation));
                 self.slots.settle();
             }
             Some(Variant::Cancel(cancel)) => {

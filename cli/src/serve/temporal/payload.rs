@@ -21,16 +21,11 @@ pub(super) fn encode(json: String) -> Payload {
 }
 
 pub(super) fn decode(payload: &Payload) -> Result<&str, Failure> {
-    let encoding = payload
-        .metadata
-        .get("encoding")
-        .map_or(&[][..], Vec::as_slice);
+    let encoding = payload.metadata.get("encoding").map_or(&[][..], Vec::as_slice);
     match encoding {
         b"binary/null" => Ok("null"),
         b"json/plain" | b"json/protobuf" => {
-            let invalid = |error: &dyn std::fmt::Display| {
-                Failure::invalid(format!("an argument is not JSON: {error}"))
-            };
+            let invalid = |error: &dyn std::fmt::Display| Failure::invalid(format!("an argument is not JSON: {error}"));
             let json = str::from_utf8(&payload.data).map_err(|error| invalid(&error))?;
             serde_json::from_str::<IgnoredAny>(json).map_err(|error| invalid(&error))?;
             Ok(json)
@@ -44,10 +39,7 @@ pub(super) fn decode(payload: &Payload) -> Result<&str, Failure> {
 
 /// An activity has one input: a single argument is that input, and several become an array.
 pub(super) fn input(arguments: &[Payload]) -> Result<String, Failure> {
-    let arguments = arguments
-        .iter()
-        .map(decode)
-        .collect::<Result<Vec<_>, _>>()?;
+    let arguments = arguments.iter().map(decode).collect::<Result<Vec<_>, _>>()?;
     Ok(match arguments[..] {
         [] => NO_INPUT.to_owned(),
         [only] => only.to_owned(),

@@ -42,22 +42,13 @@ pub(super) async fn acquire(
     wait: Duration,
     cancel: &CancellationToken,
 ) -> Result<String, Failure> {
-    let request: Acquire = arguments(
-        "acquire_distributed_lock(lock_name, max_locks, ttl_seconds, owner_id)",
-        input,
-    )?;
+    let request: Acquire = arguments("acquire_distributed_lock(lock_name, max_locks, ttl_seconds, owner_id)", input)?;
     let token = if penstock_core::locking_disabled()? {
         0
     } else {
-        let lock = service
-            .host
-            .client()
-            .lock(request.lock_name.as_str())?
-            .max_locks(request.max_locks);
+        let lock = service.host.client().lock(request.lock_name.as_str())?.max_locks(request.max_locks);
         let ttl = Duration::from_secs(request.ttl_seconds.into());
-        let granted = service
-            .breaker
-            .guard(async { Ok(lock.acquire_detached(&request.owner_id, ttl, wait).await?) });
+        let granted = service.breaker.guard(async { Ok(lock.acquire_detached(&request.owner_id, ttl, wait).await?) });
         tokio::select! {
             biased;
             token = granted => token?.get(),
@@ -69,10 +60,7 @@ pub(super) async fn acquire(
     };
     // With the token in the id, a release that Temporal repeats spares the owner's next permit.
     let resource_id = format!("{}:{token}", request.lock_name.as_str());
-    Ok(
-        json!({ "resource_id": resource_id, "owner_id": request.owner_id, "token": token })
-            .to_string(),
-    )
+    Ok(json!({ "resource_id": resource_id, "owner_id": request.owner_id, "token": token }).to_string())
 }
 
 pub(super) async fn release(service: &Service, input: &str) -> Result<String, Failure> {
@@ -81,18 +69,12 @@ pub(super) async fn release(service: &Service, input: &str) -> Result<String, Fa
         .resource_id
         .rsplit_once(':')
         .and_then(|(name, token)| Some((name, token.parse::<u64>().ok()?)))
-        .ok_or_else(|| {
-            Failure::invalid("resource_id must be one that acquire_distributed_lock returned")
-        })?;
+        .ok_or_else(|| Failure::invalid("resource_id must be one that acquire_distributed_lock returned"))?;
     if token == 0 {
         // Handed out with locking disabled: nothing is held.
         return Ok(false.to_string());
     }
     let lock = service.host.client().lock(name)?;
-    let release = async {
-        Ok(lock
-            .release_detached(&request.owner_id, Some(Token::new(token)))
-            .await?)
-    };
+    let release = async { Ok(lock.release_detached(&request.owner_id, Some(Token::new(token))).await?) };
     Ok(service.breaker.guard(release).await?.to_string())
 }

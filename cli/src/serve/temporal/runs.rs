@@ -96,35 +96,19 @@ impl Runs {
             served.activities.send_modify(|count| *count += 1);
             Visit(served.clone())
         };
-        let run = visit
-            .0
-            .run
-            .get_or_try_init(|| self.start(execution, workflow_type))
-            .await?
-            .clone();
+        let run = visit.0.run.get_or_try_init(|| self.start(execution, workflow_type)).await?.clone();
         Ok((run, visit))
     }
 
-    async fn start(
-        &self,
-        execution: &WorkflowExecution,
-        workflow_type: &str,
-    ) -> Result<Run, Error> {
+    async fn start(&self, execution: &WorkflowExecution, workflow_type: &str) -> Result<Run, Error> {
         // The start time names the output folder, so every worker must arrive at the same one.
         let started_at = match time_in(&execution.run_id) {
             Some(time) => Some(time),
             None => {
-                let info = self
-                    .server
-                    .describe_run(execution)
-                    .await
-                    .map_err(|status| {
-                        let reason = server::describe(&status);
-                        Error::new(
-                            ErrorKind::Unavailable,
-                            format!("Temporal did not describe the workflow run: {reason}"),
-                        )
-                    })?;
+                let info = self.server.describe_run(execution).await.map_err(|status| {
+                    let reason = server::describe(&status);
+                    Error::new(ErrorKind::Unavailable, format!("Temporal did not describe the workflow run: {reason}"))
+                })?;
                 info.started_at
             }
         };
@@ -157,9 +141,7 @@ impl Runs {
 
             let mut all = self.served.lock();
             // An activity can still arrive after the close, if it was already on its way.
-            if *served.activities.borrow() == 0
-                && (outcome.is_some() || last || all.len() > MAX_RUNS)
-            {
+            if *served.activities.borrow() == 0 && (outcome.is_some() || last || all.len() > MAX_RUNS) {
                 all.remove(&served.execution.run_id);
                 break outcome;
             }
@@ -179,11 +161,7 @@ impl Runs {
             Ok(info) => info.outcome,
             Err(status) => {
                 let (run_id, reason) = (&execution.run_id, server::describe(&status));
-                tracing::warn!(
-                    run_id,
-                    reason,
-                    "cannot tell whether a workflow run has closed; will ask again"
-                );
+                tracing::warn!(run_id, reason, "cannot tell whether a workflow run has closed; will ask again");
                 None
             }
         }
@@ -199,9 +177,7 @@ impl Runs {
 
 /// Recent servers make run ids that hold their time of creation, which saves a request before the first activity.
 fn time_in(run_id: &str) -> Option<SystemTime> {
-    let id = Uuid::parse_str(run_id)
-        .ok()
-        .filter(|id| id.get_version_num() == 7)?;
+    let id = Uuid::parse_str(run_id).ok().filter(|id| id.get_version_num() == 7)?;
     let (seconds, nanos) = id.get_timestamp()?.to_unix();
     SystemTime::UNIX_EPOCH.checked_add(Duration::new(seconds, nanos))
 }

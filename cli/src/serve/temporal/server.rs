@@ -31,42 +31,25 @@ pub(in crate::serve) struct Settings {
 
 impl Settings {
     pub(in crate::serve) fn from_env(address: Option<String>) -> anyhow::Result<Self> {
-        let invalid =
-            |error| Exit::USAGE.because(format!("bad --temporal or TEMPORAL_* setting: {error}"));
+        let invalid = |error| Exit::USAGE.because(format!("bad --temporal or TEMPORAL_* setting: {error}"));
         let mut profile =
-            load_client_config_profile(LoadClientConfigProfileOptions::default(), None)
-                .map_err(invalid)?;
-        let Some(address) = address
-            .or(profile.address.take())
-            .filter(|address| !address.is_empty())
-        else {
-            bail!(
-                "--task-queue needs a server: pass --temporal HOST:PORT, or set TEMPORAL_ADDRESS"
-            );
+            load_client_config_profile(LoadClientConfigProfileOptions::default(), None).map_err(invalid)?;
+        let Some(address) = address.or(profile.address.take()).filter(|address| !address.is_empty()) else {
+            bail!("--task-queue needs a server: pass --temporal HOST:PORT, or set TEMPORAL_ADDRESS");
         };
         if address.contains('@') {
             bail!("--temporal takes HOST:PORT; give credentials in TEMPORAL_API_KEY");
         }
         profile.address = Some(address);
         // A Secret made from a file ends in a newline, and an unset chart value is an empty variable.
-        profile.api_key = profile
-            .api_key
-            .map(|key| key.trim().to_owned())
-            .filter(|key| !key.is_empty());
-        if profile
-            .api_key
-            .as_ref()
-            .is_some_and(|key| !key.bytes().all(|byte| byte.is_ascii_graphic()))
-        {
-            return Err(Exit::USAGE.because(
-                "TEMPORAL_API_KEY may hold only printable ASCII characters, without spaces",
-            ));
+        profile.api_key = profile.api_key.map(|key| key.trim().to_owned()).filter(|key| !key.is_empty());
+        if profile.api_key.as_ref().is_some_and(|key| !key.bytes().all(|byte| byte.is_ascii_graphic())) {
+            return Err(
+                Exit::USAGE.because("TEMPORAL_API_KEY may hold only printable ASCII characters, without spaces")
+            );
         }
-        let namespace = profile
-            .namespace
-            .take()
-            .filter(|name| !name.is_empty())
-            .unwrap_or_else(|| "default".to_owned());
+        let namespace =
+            profile.namespace.take().filter(|name| !name.is_empty()).unwrap_or_else(|| "default".to_owned());
         let options = ConnectionOptions::try_from(profile).map_err(invalid)?;
         Ok(Self { options, namespace })
     }
@@ -86,30 +69,21 @@ pub(super) struct RunInfo {
 
 impl Server {
     pub(super) async fn connect(settings: Settings, identity: String) -> anyhow::Result<Self> {
-        let Settings {
-            mut options,
-            namespace,
-        } = settings;
+        let Settings { mut options, namespace } = settings;
         options.identity = identity;
         let target = options.target.origin().ascii_serialization();
         let reason = match tokio::time::timeout(CONNECT_TIMEOUT, connect_when_up(options)).await {
             Ok(Ok(connection)) => {
-                return Ok(Self {
-                    connection,
-                    namespace,
-                });
+                return Ok(Self { connection, namespace });
             }
             Ok(Err(ClientConnectError::TonicTransportError(error))) => {
                 let causes = std::iter::successors(error.source(), |&cause| cause.source());
-                causes
-                    .last()
-                    .map_or_else(|| error.to_string(), ToString::to_string)
+                causes.last().map_or_else(|| error.to_string(), ToString::to_string)
             }
             Ok(Err(ClientConnectError::SystemInfoCallError(status))) => describe(&status),
             // Its text would quote the header's value.
             Ok(Err(ClientConnectError::InvalidHeaders(_))) => {
-                return Err(Exit::USAGE
-                    .because("a TEMPORAL_GRPC_META_* variable is not a valid gRPC header"));
+                return Err(Exit::USAGE.because("a TEMPORAL_GRPC_META_* variable is not a valid gRPC header"));
             }
             Ok(Err(error)) => error.to_string(),
             Err(_) => format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()),
@@ -119,51 +93,30 @@ impl Server {
         )))
     }
 
-    pub(super) async fn describe_run(
-        &self,
-        execution: &WorkflowExecution,
-    ) -> Result<RunInfo, Status> {
+    pub(super) async fn describe_run(&self, execution: &WorkflowExecution) -> Result<RunInfo, Status> {
         let request = Request::new(DescribeWorkflowExecutionRequest {
             namespace: self.namespace.clone(),
             execution: Some(execution.clone()),
         });
         let mut connection = self.connection.clone();
-        let response = tokio::time::timeout(
-            DESCRIBE_TIMEOUT,
-            connection.describe_workflow_execution(request),
-        )
-        .await
-        .map_err(|_| Status::deadline_exceeded("no answer"))?;
+        let response = tokio::time::timeout(DESCRIBE_TIMEOUT, connection.describe_workflow_execution(request))
+            .await
+            .map_err(|_| Status::deadline_exceeded("no answer"))?;
         let info = match response {
-            Ok(response) => response
-                .into_inner()
-                .workflow_execution_info
-                .unwrap_or_default(),
+            Ok(response) => response.into_inner().workflow_execution_info.unwrap_or_default(),
             // Deleted, so it will never complete.
             Err(status) if status.code() == Code::NotFound => {
-                return Ok(RunInfo {
-                    started_at: None,
-                    outcome: Some(Outcome::Cancelled),
-                });
+                return Ok(RunInfo { started_at: None, outcome: Some(Outcome::Cancelled) });
             }
             Err(status) => return Err(status),
         };
         let outcome = match info.status() {
-            WorkflowExecutionStatus::Completed | WorkflowExecutionStatus::ContinuedAsNew => {
-                Some(Outcome::Completed)
-            }
-            WorkflowExecutionStatus::Failed | WorkflowExecutionStatus::TimedOut => {
-                Some(Outcome::Failed)
-            }
-            WorkflowExecutionStatus::Canceled | WorkflowExecutionStatus::Terminated => {
-                Some(Outcome::Cancelled)
-            }
+            WorkflowExecutionStatus::Completed | WorkflowExecutionStatus::ContinuedAsNew => Some(Outcome::Completed),
+            WorkflowExecutionStatus::Failed | WorkflowExecutionStatus::TimedOut => Some(Outcome::Failed),
+            WorkflowExecutionStatus::Canceled | WorkflowExecutionStatus::Terminated => Some(Outcome::Cancelled),
             _ => None,
         };
-        Ok(RunInfo {
-            started_at: timeouts::time(info.start_time),
-            outcome,
-        })
+        Ok(RunInfo { started_at: timeouts::time(info.start_time), outcome })
     }
 }
 
@@ -171,9 +124,7 @@ impl Server {
 async fn connect_when_up(options: ConnectionOptions) -> Result<Connection, ClientConnectError> {
     for _ in 0..WARM_UP_RETRIES {
         match Connection::connect(options.clone()).await {
-            Err(ClientConnectError::SystemInfoCallError(status))
-                if status.code() == Code::Unavailable =>
-            {
+            Err(ClientConnectError::SystemInfoCallError(status)) if status.code() == Code::Unavailable => {
                 tokio::time::sleep(jittered(WARM_UP_DELAY)).await;
             }
             settled => return settled,
@@ -184,9 +135,5 @@ async fn connect_when_up(options: ConnectionOptions) -> Result<Connection, Clien
 
 /// A status without its metadata.
 pub(super) fn describe(status: &Status) -> String {
-    format!(
-        "{} ({:?})",
-        penstock_core::printable(status.message()),
-        status.code()
-    )
+    format!("{} ({:?})", penstock_core::printable(status.message()), status.code())
 }

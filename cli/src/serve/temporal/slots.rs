@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use temporalio_sdk_core::{
-    ActivitySlotKind, SlotMarkUsedContext, SlotReleaseContext, SlotReservationContext,
-    SlotSupplier, SlotSupplierPermit,
+    ActivitySlotKind, SlotMarkUsedContext, SlotReleaseContext, SlotReservationContext, SlotSupplier, SlotSupplierPermit,
 };
 
 use crate::serve::load::{Busy, Load};
@@ -23,10 +22,7 @@ pub(super) struct Slots {
 
 impl Slots {
     pub(super) fn new(load: Arc<Load>) -> Arc<Self> {
-        Arc::new(Self {
-            load,
-            arrived: Mutex::default(),
-        })
+        Arc::new(Self { load, arrived: Mutex::default() })
     }
 
     /// Call once a task is admitted or refused: from then on its own ticket counts for it.

@@ -27,16 +27,11 @@ impl Timeouts {
         let left = schedule_to_close.map(|timeout| timeout.saturating_sub(spent));
         Self {
             has_schedule_to_close: schedule_to_close.is_some(),
-            attempt: left
-                .into_iter()
-                .chain(set(start.start_to_close_timeout))
-                .min()
-                .unwrap_or(UNSET),
+            attempt: left.into_iter().chain(set(start.start_to_close_timeout)).min().unwrap_or(UNSET),
             // A third, so that one late or lost heartbeat does not time the attempt out.
-            heartbeat_interval: set(start.heartbeat_timeout)
-                .map_or(HEARTBEAT_WITHOUT_TIMEOUT, |timeout| {
-                    (timeout / 3).clamp(MIN_HEARTBEAT_INTERVAL, MAX_HEARTBEAT_INTERVAL)
-                }),
+            heartbeat_interval: set(start.heartbeat_timeout).map_or(HEARTBEAT_WITHOUT_TIMEOUT, |timeout| {
+                (timeout / 3).clamp(MIN_HEARTBEAT_INTERVAL, MAX_HEARTBEAT_INTERVAL)
+            }),
         }
     }
 
@@ -48,10 +43,7 @@ impl Timeouts {
 }
 
 fn set(timeout: Option<impl TryInto<Duration>>) -> Option<Duration> {
-    timeout?
-        .try_into()
-        .ok()
-        .filter(|timeout| !timeout.is_zero() && *timeout < UNSET)
+    timeout?.try_into().ok().filter(|timeout| !timeout.is_zero() && *timeout < UNSET)
 }
 
 pub(super) fn time(timestamp: Option<impl TryInto<SystemTime>>) -> Option<SystemTime> {

@@ -41,11 +41,7 @@ struct EventLog {
 
 impl Memory {
     fn log(&self, namespace: &Namespace) -> watch::Sender<EventLog> {
-        self.logs
-            .lock()
-            .entry(namespace.clone())
-            .or_default()
-            .clone()
+        self.logs.lock().entry(namespace.clone()).or_default().clone()
     }
 }
 
@@ -54,11 +50,7 @@ impl Backend for Memory {
     fn submit(&self, session: &Session, request: Request) {
         let (resource, now) = (request.resource.clone(), request.sent);
         let mut state = self.state.lock();
-        let State {
-            clock,
-            pools,
-            prune_at,
-        } = &mut *state;
+        let State { clock, pools, prune_at } = &mut *state;
         if pools.len() >= *prune_at {
             pools.retain(|_, pool| !pool.is_empty(Instant::now()));
             *prune_at = 2 * pools.len() + 256;
@@ -66,9 +58,7 @@ impl Backend for Memory {
         let mut turn = Turn::new(clock, now, &session.settings.instance);
         let pool = pools.entry(resource.path.clone()).or_default();
         let (outcome, view) = pool.run(&mut turn, &request.op);
-        let Turn {
-            notices, announce, ..
-        } = turn;
+        let Turn { notices, announce, .. } = turn;
         // Under the mutex, so that watchers see views in order. All that follows may submit again.
         session.observe(&resource, &view, now);
         drop(state);
@@ -100,16 +90,11 @@ impl Backend for Memory {
             .iter()
             .filter(|(_, pool)| !pool.is_empty(now))
             .filter_map(|(path, _)| ResourceId::from_path(path));
-        Ok(ids
-            .filter(|id| namespace.is_none_or(|namespace| *namespace == id.namespace))
-            .collect())
+        Ok(ids.filter(|id| namespace.is_none_or(|namespace| *namespace == id.namespace)).collect())
     }
 
     fn wants_events(&self, namespace: &Namespace) -> bool {
-        self.logs
-            .lock()
-            .get(namespace)
-            .is_some_and(|log| log.receiver_count() > 0)
+        self.logs.lock().get(namespace).is_some_and(|log| log.receiver_count() > 0)
     }
 
     async fn publish_event(&self, namespace: &Namespace, id: &str, event: &str) -> Result<()> {
@@ -128,18 +113,10 @@ impl Backend for Memory {
         Ok(())
     }
 
-    async fn events(
-        &self,
-        namespace: &Namespace,
-        from: EventsFrom,
-    ) -> Result<BoxStream<'static, Result<String>>> {
+    async fn events(&self, namespace: &Namespace, from: EventsFrom) -> Result<BoxStream<'static, Result<String>>> {
         let log = self.log(namespace).subscribe();
         let end = |log: &EventLog| log.dropped + log.kept.len();
-        let next = if from == EventsFrom::Now {
-            end(&log.borrow())
-        } else {
-            0
-        };
+        let next = if from == EventsFrom::Now { end(&log.borrow()) } else { 0 };
         let events = stream::unfold((log, next), move |(mut log, next)| async move {
             let (event, next) = {
                 let log = log.wait_for(|log| end(log) > next).await.ok()?;

@@ -22,9 +22,7 @@ pub(super) struct Clock(u64);
 
 impl Clock {
     fn now() -> u64 {
-        SystemTime::UNIX_EPOCH
-            .elapsed()
-            .map_or(0, |since| since.as_micros() as u64)
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
     }
 
     fn tick(&mut self) -> u64 {
@@ -45,14 +43,7 @@ pub(super) struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     pub fn new(clock: &'a mut Clock, now: Instant, instance: &'a Name) -> Self {
-        Self {
-            clock,
-            now,
-            instance,
-            changed: false,
-            notices: Vec::new(),
-            announce: false,
-        }
+        Self { clock, now, instance, changed: false, notices: Vec::new(), announce: false }
     }
 
     fn tell(&mut self, id: &EntryId, notice: Notice) {
@@ -107,30 +98,18 @@ pub(super) struct Pool {
 
 impl Pool {
     pub fn is_empty(&self, now: Instant) -> bool {
-        self.view.config.is_none()
-            && self.entries.len() == self.ends.values().filter(|end| **end <= now).count()
+        self.view.config.is_none() && self.entries.len() == self.ends.values().filter(|end| **end <= now).count()
     }
 
     pub fn run(&mut self, turn: &mut Turn<'_>, op: &Op) -> (Outcome, View) {
-        let ended: Vec<_> = self
-            .ends
-            .iter()
-            .filter(|(_, end)| **end <= turn.now)
-            .map(|(id, _)| id.clone())
-            .collect();
+        let ended: Vec<_> = self.ends.iter().filter(|(_, end)| **end <= turn.now).map(|(id, _)| id.clone()).collect();
         for id in ended {
             self.remove(turn, &id);
         }
         let outcome = match op {
             Op::Acquire { claim, .. } => self.acquire(turn, claim),
-            Op::Renew {
-                id, weight, place, ..
-            } => self.renew(turn, id, *weight, *place),
-            Op::Release {
-                id,
-                token,
-                only_warn,
-            } => self.release(turn, id, *token, *only_warn),
+            Op::Renew { id, weight, place, .. } => self.renew(turn, id, *weight, *place),
+            Op::Release { id, token, only_warn } => self.release(turn, id, *token, *only_warn),
             Op::GiveBack(claim) => self.release(turn, &claim.id(), 0, false),
             Op::Detach { id, to, ttl } => self.detach(turn, id, to, *ttl),
             Op::Read { .. } | Op::Restore(_) => Outcome::Done,
@@ -148,11 +127,7 @@ impl Pool {
         self.watched |= matches!(op, Op::Inspect { .. }) && self.view.config.is_some();
         let view = View {
             clock: turn.clock.0,
-            due: self
-                .ends
-                .values()
-                .min()
-                .map(|end| end.saturating_duration_since(turn.now)),
+            due: self.ends.values().min().map(|end| end.saturating_duration_since(turn.now)),
             held: self.plain.held,
             waiting: self.plain.queue.len() as u64,
             approximate: self.shares > 0,
@@ -176,19 +151,11 @@ impl Pool {
             note: terms.note.clone(),
         };
         if entry.weight > self.limit(&entry) {
-            return Outcome::Overweight {
-                limit: self.limit(&entry),
-            };
+            return Outcome::Overweight { limit: self.limit(&entry) };
         }
-        let nested = claim
-            .ask
-            .parent
-            .as_ref()
-            .and_then(|id| self.entries.get(id))
-            .is_some_and(|parent| parent.token != 0);
-        let first = self
-            .head(&entry.line())
-            .is_none_or(|(rank, _)| entry.rank() < *rank);
+        let nested =
+            claim.ask.parent.as_ref().and_then(|id| self.entries.get(id)).is_some_and(|parent| parent.token != 0);
+        let first = self.head(&entry.line()).is_none_or(|(rank, _)| entry.rank() < *rank);
         let id = entry.id.clone();
         if nested || (first && self.fits(&entry)) {
             self.grant(turn, entry);
@@ -201,10 +168,7 @@ impl Pool {
     }
 
     fn renew(&mut self, turn: &mut Turn<'_>, id: &EntryId, weight: u32, place: bool) -> Outcome {
-        if self
-            .entries
-            .get(id)
-            .is_some_and(|entry| entry.mode == Mode::Share && entry.weight != weight)
+        if self.entries.get(id).is_some_and(|entry| entry.mode == Mode::Share && entry.weight != weight)
             && let Some(entry) = self.extract(turn, id)
         {
             self.insert(turn, Entry { weight, ..entry });
@@ -212,18 +176,8 @@ impl Pool {
         self.report(id, place)
     }
 
-    fn release(
-        &mut self,
-        turn: &mut Turn<'_>,
-        id: &EntryId,
-        token: u64,
-        only_warn: bool,
-    ) -> Outcome {
-        if self
-            .entries
-            .get(id)
-            .is_none_or(|entry| token != 0 && token != entry.token)
-        {
+    fn release(&mut self, turn: &mut Turn<'_>, id: &EntryId, token: u64, only_warn: bool) -> Outcome {
+        if self.entries.get(id).is_none_or(|entry| token != 0 && token != entry.token) {
             return Outcome::Missing;
         }
         if only_warn {
@@ -234,23 +188,11 @@ impl Pool {
         Outcome::Done
     }
 
-    fn detach(
-        &mut self,
-        turn: &mut Turn<'_>,
-        id: &EntryId,
-        to: &EntryId,
-        ttl: Duration,
-    ) -> Outcome {
+    fn detach(&mut self, turn: &mut Turn<'_>, id: &EntryId, to: &EntryId, ttl: Duration) -> Outcome {
         if !self.entries.contains_key(to)
             && let Some(entry) = self.extract(turn, id)
         {
-            self.insert(
-                turn,
-                Entry {
-                    id: to.clone(),
-                    ..entry
-                },
-            );
+            self.insert(turn, Entry { id: to.clone(), ..entry });
             self.ends.insert(to.clone(), turn.now + ttl);
         }
         Outcome::Done
@@ -260,21 +202,10 @@ impl Pool {
         if self.view.config.as_ref().map_or(0, |config| config.version) != expect {
             return Outcome::Missing;
         }
-        self.view.config = config.map(|config| {
-            Arc::new(Config {
-                version: turn.clock.tick(),
-                ..config.clone()
-            })
-        });
+        self.view.config = config.map(|config| Arc::new(Config { version: turn.clock.tick(), ..config.clone() }));
         turn.changed = true;
         let overweight = |entry: &&Entry| entry.token == 0 && entry.weight > self.limit(entry);
-        for id in self
-            .entries
-            .values()
-            .filter(overweight)
-            .map(|entry| entry.id.clone())
-            .collect::<Vec<_>>()
-        {
+        for id in self.entries.values().filter(overweight).map(|entry| entry.id.clone()).collect::<Vec<_>>() {
             self.extract(turn, &id);
             turn.tell(&id, Notice::Check);
         }
@@ -288,78 +219,48 @@ impl Pool {
     fn report(&self, id: &EntryId, place: bool) -> Outcome {
         match self.entries.get(id) {
             None => Outcome::Missing,
-            Some(entry) if entry.token != 0 => Outcome::Granted {
-                token: entry.token,
-                lease: LEASE,
-                shared: entry.mode == Mode::Share,
-            },
+            Some(entry) if entry.token != 0 => {
+                Outcome::Granted { token: entry.token, lease: LEASE, shared: entry.mode == Mode::Share }
+            }
             Some(entry) => {
                 let line = self.line(&entry.line()).filter(|_| place);
                 let place = line.map_or(0, |line| line.queue.range(..=entry.rank()).count() as u64);
-                Outcome::Queued {
-                    stamp: entry.stamp,
-                    lease: LEASE,
-                    place,
-                }
+                Outcome::Queued { stamp: entry.stamp, lease: LEASE, place }
             }
         }
     }
 
     fn limit(&self, entry: &Entry) -> u32 {
         match entry.mode {
-            Mode::Permit => self
-                .view
-                .lock_spec()
-                .map_or(entry.max_locks, |spec| spec.max_locks.get()),
+            Mode::Permit => self.view.lock_spec().map_or(entry.max_locks, |spec| spec.max_locks.get()),
             _ => u32::MAX,
         }
     }
 
     fn fits(&self, entry: &Entry) -> bool {
-        let suspended = match self
-            .view
-            .config
-            .as_ref()
-            .and_then(|config| config.spec.as_ref())
-        {
+        let suspended = match self.view.config.as_ref().and_then(|config| config.spec.as_ref()) {
             Some(Spec::Lock(spec)) => spec.suspend,
             Some(Spec::Tracker(spec)) => spec.suspend,
             None => false,
         };
         let held = |line| self.line(&line).map_or(0, |line| line.held);
         match entry.mode {
-            Mode::Permit => {
-                !suspended
-                    && held(entry.line()) + u64::from(entry.weight) <= u64::from(self.limit(entry))
-            }
+            Mode::Permit => !suspended && held(entry.line()) + u64::from(entry.weight) <= u64::from(self.limit(entry)),
             Mode::Guard | Mode::Share => {
-                let before_drains = self
-                    .head(&LineId::Drains)
-                    .is_none_or(|(rank, _)| entry.rank() < *rank);
+                let before_drains = self.head(&LineId::Drains).is_none_or(|(rank, _)| entry.rank() < *rank);
                 !suspended && held(LineId::Drains) == 0 && before_drains
             }
-            Mode::Drain => {
-                self.plain.held + held(LineId::Drains) == 0 && !self.view.is_blocked_by_hand()
-            }
+            Mode::Drain => self.plain.held + held(LineId::Drains) == 0 && !self.view.is_blocked_by_hand(),
         }
     }
 
     fn grant(&mut self, turn: &mut Turn<'_>, mut entry: Entry) -> Notice {
-        if entry.mode == Mode::Share
-            && self
-                .view
-                .tracker_spec()
-                .is_some_and(|spec| spec.busy_threshold.get() > 1)
-        {
+        if entry.mode == Mode::Share && self.view.tracker_spec().is_some_and(|spec| spec.busy_threshold.get() > 1) {
             entry.mode = Mode::Guard;
         }
         entry.token = turn.clock.tick();
-        let notice = Notice::Granted {
-            epoch: 0,
-            stamp: entry.stamp,
-            token: entry.token,
-            shared: entry.mode == Mode::Share,
-        };
+        let notice =
+            Notice::Granted { epoch: 0, stamp: entry.stamp, token: entry.token, shared: entry.mode == Mode::Share };
         self.insert(turn, entry);
         notice
     }
@@ -388,11 +289,7 @@ impl Pool {
     }
 
     fn line(&self, id: &LineId) -> Option<&Line> {
-        if *id == LineId::Plain {
-            Some(&self.plain)
-        } else {
-            self.others.get(id)
-        }
+        if *id == LineId::Plain { Some(&self.plain) } else { self.others.get(id) }
     }
 
     fn head(&self, line: &LineId) -> Option<(&Rank, &EntryId)> {
@@ -416,17 +313,9 @@ impl Pool {
     /// Adds an entry to its line and the totals (`sign` 1), or takes it out (-1).
     fn count(&mut self, turn: &mut Turn<'_>, entry: &Entry, sign: i64) {
         turn.changed = true;
-        let (held, waiting) = if entry.token == 0 {
-            (0, sign)
-        } else {
-            (sign * i64::from(entry.weight), 0)
-        };
+        let (held, waiting) = if entry.token == 0 { (0, sign) } else { (sign * i64::from(entry.weight), 0) };
         let id = entry.line();
-        let line = if id == LineId::Plain {
-            &mut self.plain
-        } else {
-            self.others.entry(id.clone()).or_default()
-        };
+        let line = if id == LineId::Plain { &mut self.plain } else { self.others.entry(id.clone()).or_default() };
         line.held = line.held.saturating_add_signed(held);
         match waiting {
             1 => drop(line.queue.insert(entry.rank(), entry.id.clone())),

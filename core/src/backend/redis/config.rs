@@ -44,29 +44,17 @@ impl Address {
     fn parse(text: &str, default_port: u16) -> Option<Self> {
         let text = text.trim();
         let (host, port) = match text.rsplit_once(':') {
-            Some((host, port)) if !text.ends_with(']') => {
-                (host, port.parse().ok().filter(|port| *port != 0)?)
-            }
+            Some((host, port)) if !text.ends_with(']') => (host, port.parse().ok().filter(|port| *port != 0)?),
             _ => (text, default_port),
         };
-        let bracketed = host
-            .strip_prefix('[')
-            .and_then(|host| host.strip_suffix(']'));
-        let allowed = |c: char| {
-            c.is_ascii_alphanumeric() || "-._".contains(c) || (c == ':' && bracketed.is_some())
-        };
+        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c) || (c == ':' && bracketed.is_some());
         let host = bracketed.unwrap_or(host);
-        (!host.is_empty() && host.chars().all(allowed)).then(|| Self {
-            host: host.to_owned(),
-            port,
-        })
+        (!host.is_empty() && host.chars().all(allowed)).then(|| Self { host: host.to_owned(), port })
     }
 
     fn parse_list(text: &str, default_port: u16) -> Option<Vec<Self>> {
-        text.trim_end_matches([',', ' '])
-            .split(',')
-            .map(|address| Self::parse(address, default_port))
-            .collect()
+        text.trim_end_matches([',', ' ']).split(',').map(|address| Self::parse(address, default_port)).collect()
     }
 }
 
@@ -88,9 +76,7 @@ fn bad_url(problem: &str) -> Error {
 }
 
 fn decode(text: &str) -> Result<Option<String>> {
-    let text = percent_decode_str(text)
-        .decode_utf8()
-        .map_err(|_| bad_url("has a percent escape that is not UTF-8"))?;
+    let text = percent_decode_str(text).decode_utf8().map_err(|_| bad_url("has a percent escape that is not UTF-8"))?;
     Ok(Some(text.into_owned()).filter(|text| !text.is_empty()))
 }
 
@@ -100,11 +86,7 @@ impl RedisConfig {
     /// # Errors
     /// If it is none of the forms above.
     pub fn new(url: impl AsRef<str>) -> Result<Self> {
-        let (scheme, rest) = url
-            .as_ref()
-            .trim()
-            .split_once("://")
-            .ok_or_else(|| bad_url("has no scheme"))?;
+        let (scheme, rest) = url.as_ref().trim().split_once("://").ok_or_else(|| bad_url("has no scheme"))?;
         let (tls, sentinel) = match scheme.to_ascii_lowercase().as_str() {
             "redis" => (false, false),
             "rediss" => (true, false),
@@ -115,31 +97,20 @@ impl RedisConfig {
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (username, password) = login.split_once(':').unwrap_or((login, ""));
         let mut path = rest.trim_end_matches('/').split('/');
-        let addresses = Address::parse_list(
-            path.next().unwrap_or(""),
-            if sentinel { SENTINEL_PORT } else { REDIS_PORT },
-        );
+        let addresses =
+            Address::parse_list(path.next().unwrap_or(""), if sentinel { SENTINEL_PORT } else { REDIS_PORT });
         let mut config = Self::at(addresses.ok_or_else(|| bad_url("has a bad host or port"))?);
         if sentinel {
-            config.service = Some(
-                decode(path.next().unwrap_or(""))?
-                    .ok_or_else(|| bad_url("names no Sentinel service"))?,
-            );
+            config.service =
+                Some(decode(path.next().unwrap_or(""))?.ok_or_else(|| bad_url("names no Sentinel service"))?);
         }
         if let Some(database) = path.next() {
-            config.database = database
-                .parse()
-                .map_err(|_| bad_url("has a database that is not a number"))?;
+            config.database = database.parse().map_err(|_| bad_url("has a database that is not a number"))?;
         }
         if path.next().is_some() {
             return Err(bad_url("has too long a path"));
         }
-        Ok(Self {
-            tls,
-            username: decode(username)?,
-            password: decode(password)?,
-            ..config
-        })
+        Ok(Self { tls, username: decode(username)?, password: decode(password)?, ..config })
     }
 
     fn at(addresses: Vec<Address>) -> Self {
@@ -175,26 +146,17 @@ impl RedisConfig {
             Some(url) => Some(url.to_owned()),
             None => variable("PENSTOCK_REDIS_URL")?,
         };
-        let Some(mut config) =
-            url.map_or_else(Self::from_plain_variables, |url| Self::new(url).map(Some))?
-        else {
+        let Some(mut config) = url.map_or_else(Self::from_plain_variables, |url| Self::new(url).map(Some))? else {
             return Ok(None);
         };
-        let from_file = file("PENSTOCK_REDIS_PASSWORD_FILE")?
-            .map(password_in_file)
-            .transpose()?;
-        config.password = from_file
-            .or(variable("PENSTOCK_REDIS_PASSWORD")?)
-            .or(config.password);
+        let from_file = file("PENSTOCK_REDIS_PASSWORD_FILE")?.map(password_in_file).transpose()?;
+        config.password = from_file.or(variable("PENSTOCK_REDIS_PASSWORD")?).or(config.password);
         config.username = variable("PENSTOCK_REDIS_USERNAME")?.or(config.username);
         config.sentinel_password = variable("PENSTOCK_REDIS_SENTINEL_PASSWORD")?;
         if let Some(ca) = file("PENSTOCK_REDIS_CA_FILE")? {
             config = config.ca_pem(ca);
         }
-        match (
-            file("PENSTOCK_REDIS_CERT_FILE")?,
-            file("PENSTOCK_REDIS_KEY_FILE")?,
-        ) {
+        match (file("PENSTOCK_REDIS_CERT_FILE")?, file("PENSTOCK_REDIS_KEY_FILE")?) {
             (Some(certificate), Some(key)) => Ok(Some(config.client_pem(certificate, key))),
             (None, None) => Ok(Some(config)),
             _ => Err(Error::invalid(
@@ -206,81 +168,44 @@ impl RedisConfig {
     fn from_plain_variables() -> Result<Option<Self>> {
         let config = if let Some(hosts) = variable("REDIS_SENTINEL_HOSTS")? {
             let bad = || Error::invalid("REDIS_SENTINEL_HOSTS must be like host:26379,host:26379");
-            let service =
-                variable("REDIS_SENTINEL_SERVICE_NAME")?.or_else(|| Some("mymaster".to_owned()));
-            Self {
-                service,
-                ..Self::at(Address::parse_list(&hosts, SENTINEL_PORT).ok_or_else(bad)?)
-            }
+            let service = variable("REDIS_SENTINEL_SERVICE_NAME")?.or_else(|| Some("mymaster".to_owned()));
+            Self { service, ..Self::at(Address::parse_list(&hosts, SENTINEL_PORT).ok_or_else(bad)?) }
         } else if let Some(host) = variable("REDIS_HOST")? {
             // Kubernetes sets REDIS_PORT=tcp://10.0.0.1:6379 beside a Service named redis.
-            let port = variable("REDIS_PORT")?
-                .map(|port| port.rsplit(':').next().unwrap_or("").trim().parse());
-            let port = port
-                .transpose()
-                .map_err(|_| Error::invalid("REDIS_PORT must be a port number"))?;
-            let host = if host.parse::<std::net::Ipv6Addr>().is_ok() {
-                format!("[{host}]")
-            } else {
-                host
-            };
-            let bad = || {
-                Error::invalid(
-                    "REDIS_HOST must be a host name or address; a URL goes in PENSTOCK_REDIS_URL",
-                )
-            };
-            Self::at(vec![
-                Address::parse(&host, port.unwrap_or(REDIS_PORT)).ok_or_else(bad)?,
-            ])
+            let port = variable("REDIS_PORT")?.map(|port| port.rsplit(':').next().unwrap_or("").trim().parse());
+            let port = port.transpose().map_err(|_| Error::invalid("REDIS_PORT must be a port number"))?;
+            let host = if host.parse::<std::net::Ipv6Addr>().is_ok() { format!("[{host}]") } else { host };
+            let bad = || Error::invalid("REDIS_HOST must be a host name or address; a URL goes in PENSTOCK_REDIS_URL");
+            Self::at(vec![Address::parse(&host, port.unwrap_or(REDIS_PORT)).ok_or_else(bad)?])
         } else {
             return Ok(None);
         };
-        Ok(Some(Self {
-            password: variable("REDIS_PASSWORD")?,
-            ..config
-        }))
+        Ok(Some(Self { password: variable("REDIS_PASSWORD")?, ..config }))
     }
 
     /// The ACL user.
     pub fn username(self, username: impl Into<String>) -> Self {
-        Self {
-            username: Some(username.into()),
-            ..self
-        }
+        Self { username: Some(username.into()), ..self }
     }
 
     /// The password, which may hold any character.
     pub fn password(self, password: impl Into<String>) -> Self {
-        Self {
-            password: Some(password.into()),
-            ..self
-        }
+        Self { password: Some(password.into()), ..self }
     }
 
     /// The Sentinels' own password. Without it, Sentinels that want one are given the primary's login.
     pub fn sentinel_password(self, password: impl Into<String>) -> Self {
-        Self {
-            sentinel_password: Some(password.into()),
-            ..self
-        }
+        Self { sentinel_password: Some(password.into()), ..self }
     }
 
     /// Turns on TLS, trusting these CA certificates in place of the system's.
     pub fn ca_pem(self, pem: impl Into<Vec<u8>>) -> Self {
-        Self {
-            tls: true,
-            ca: Some(pem.into()),
-            ..self
-        }
+        Self { tls: true, ca: Some(pem.into()), ..self }
     }
 
     /// Turns on TLS, showing this client certificate.
     pub fn client_pem(self, certificate: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
-        Self {
-            tls: true,
-            identity: Some((certificate.into(), key.into())),
-            ..self
-        }
+        Self { tls: true, identity: Some((certificate.into(), key.into())), ..self }
     }
 }
 
@@ -290,31 +215,22 @@ fn file(name: &str) -> Result<Option<Vec<u8>>> {
         return Ok(None);
     };
     let mut bytes = Vec::new();
-    let problem = match std::fs::File::open(&path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-    {
-        Ok(0) => "it is empty".to_owned(),
-        Ok(length) if length as u64 > MAX_FILE_BYTES => "it is over 1 MiB".to_owned(),
-        Ok(_) => return Ok(Some(bytes)),
-        Err(error) => error.to_string(),
-    };
-    Err(Error::invalid(format!(
-        "{name}: cannot read {}: {problem}",
-        printable(&path)
-    )))
+    let problem =
+        match std::fs::File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
+            Ok(0) => "it is empty".to_owned(),
+            Ok(length) if length as u64 > MAX_FILE_BYTES => "it is over 1 MiB".to_owned(),
+            Ok(_) => return Ok(Some(bytes)),
+            Err(error) => error.to_string(),
+        };
+    Err(Error::invalid(format!("{name}: cannot read {}: {problem}", printable(&path))))
 }
 
 /// Drops what editors add: a byte-order mark, and one line end.
 fn password_in_file(bytes: Vec<u8>) -> Result<String> {
-    let bad =
-        |_| Error::invalid("PENSTOCK_REDIS_PASSWORD_FILE: the file is not UTF-8: save it as UTF-8");
+    let bad = |_| Error::invalid("PENSTOCK_REDIS_PASSWORD_FILE: the file is not UTF-8: save it as UTF-8");
     let text = String::from_utf8(bytes).map_err(bad)?;
     let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    Ok(text
-        .strip_suffix("\r\n")
-        .or(text.strip_suffix('\n'))
-        .unwrap_or(text)
-        .to_owned())
+    Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
 }
 
 impl FromStr for RedisConfig {
@@ -327,14 +243,7 @@ impl FromStr for RedisConfig {
 impl fmt::Display for RedisConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let addresses: Vec<_> = self.addresses.iter().map(Address::to_string).collect();
-        let (tls, sentinel) = (
-            if self.tls { "s" } else { "" },
-            if self.service.is_some() {
-                "+sentinel"
-            } else {
-                ""
-            },
-        );
+        let (tls, sentinel) = (if self.tls { "s" } else { "" }, if self.service.is_some() { "+sentinel" } else { "" });
         write!(f, "redis{tls}{sentinel}://{}", addresses.join(","))?;
         if let Some(service) = &self.service {
             write!(f, "/{}", printable(service))?;

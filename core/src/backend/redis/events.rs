@@ -25,28 +25,11 @@ fn partition_of(topology: &Topology, namespace: &Namespace) -> Partition {
     topology.partition(usize::from(hash) % topology.partitions())
 }
 
-pub(super) async fn publish(
-    topology: &Topology,
-    namespace: &Namespace,
-    id: &str,
-    event: &str,
-) -> Result<()> {
+pub(super) async fn publish(topology: &Topology, namespace: &Namespace, id: &str, event: &str) -> Result<()> {
     let partition = partition_of(topology, namespace);
     let mut command = cmd("EVAL");
-    command
-        .arg(SCRIPT)
-        .arg(2)
-        .arg(&partition.event_keys(namespace))
-        .arg(id)
-        .arg(event)
-        .arg(EVENTS_KEPT);
-    let send = || async {
-        topology
-            .primary_of(&partition, Track::Main)
-            .await?
-            .send(&command)
-            .await
-    };
+    command.arg(SCRIPT).arg(2).arg(&partition.event_keys(namespace)).arg(id).arg(event).arg(EVENTS_KEPT);
+    let send = || async { topology.primary_of(&partition, Track::Main).await?.send(&command).await };
     Ok(persist(&topology.config, PATIENCE, send).await.map(drop)?)
 }
 
@@ -83,13 +66,8 @@ impl Follower {
             .arg("STREAMS")
             .arg(&self.stream)
             .arg(last);
-        let streams: Option<std::collections::HashMap<String, Vec<Stored>>> =
-            self.ask(&command).await?;
-        Ok(streams
-            .into_iter()
-            .flat_map(|streams| streams.into_values())
-            .flatten()
-            .collect())
+        let streams: Option<std::collections::HashMap<String, Vec<Stored>>> = self.ask(&command).await?;
+        Ok(streams.into_iter().flat_map(|streams| streams.into_values()).flatten().collect())
     }
 }
 
@@ -100,27 +78,10 @@ pub(super) async fn follow(
 ) -> Result<BoxStream<'static, Result<String>>> {
     let partition = partition_of(&topology, namespace);
     let [stream, _] = partition.event_keys(namespace);
-    let follower = Follower {
-        topology,
-        partition,
-        stream,
-        node: tokio::sync::Mutex::default(),
-    };
-    let newest: Vec<Stored> = follower
-        .ask(
-            cmd("XREVRANGE")
-                .arg(&follower.stream)
-                .arg("+")
-                .arg("-")
-                .arg("COUNT")
-                .arg(1),
-        )
-        .await?;
-    let last = newest
-        .into_iter()
-        .next()
-        .filter(|_| from == EventsFrom::Now)
-        .map_or("0-0".to_owned(), |(id, _)| id);
+    let follower = Follower { topology, partition, stream, node: tokio::sync::Mutex::default() };
+    let newest: Vec<Stored> =
+        follower.ask(cmd("XREVRANGE").arg(&follower.stream).arg("+").arg("-").arg("COUNT").arg(1)).await?;
+    let last = newest.into_iter().next().filter(|_| from == EventsFrom::Now).map_or("0-0".to_owned(), |(id, _)| id);
     let pages = stream::unfold((follower, last), |(follower, mut last)| async move {
         let items: Vec<_> = match follower.read_after(&last).await {
             Ok(page) => {

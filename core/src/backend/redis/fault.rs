@@ -27,20 +27,12 @@ pub(super) enum Remedy {
 
 impl Fault {
     pub fn unreachable(address: impl fmt::Display, why: impl fmt::Display) -> Self {
-        let message = format!(
-            "cannot reach Redis at {address} ({why}): check the address, and that Redis is running"
-        );
-        Self {
-            remedy: Remedy::Reconnect,
-            error: Error::unavailable(message),
-        }
+        let message = format!("cannot reach Redis at {address} ({why}): check the address, and that Redis is running");
+        Self { remedy: Remedy::Reconnect, error: Error::unavailable(message) }
     }
 
     pub fn rejected(message: String) -> Self {
-        Self {
-            remedy: Remedy::None,
-            error: Error::new(ErrorKind::Rejected, message),
-        }
+        Self { remedy: Remedy::None, error: Error::new(ErrorKind::Rejected, message) }
     }
 
     pub fn garbled(address: &Address) -> Self {
@@ -55,57 +47,40 @@ impl Fault {
         let detail = printable(error.detail().unwrap_or(""));
         let remedy = match code {
             "NOSCRIPT" => Remedy::Reload,
-            "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" | "BUSY" | "NOREPLICAS" | "MISCONF"
-            | "OOM" => Remedy::Relocate,
-            "READONLY" | "LOADING" | "MASTERDOWN" | "UNBLOCKED" => Remedy::Reconnect,
-            "ERR" if detail.contains("replica") || detail.contains("max number of clients") => {
-                Remedy::Reconnect
+            "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" | "BUSY" | "NOREPLICAS" | "MISCONF" | "OOM" => {
+                Remedy::Relocate
             }
+            "READONLY" | "LOADING" | "MASTERDOWN" | "UNBLOCKED" => Remedy::Reconnect,
+            "ERR" if detail.contains("replica") || detail.contains("max number of clients") => Remedy::Reconnect,
             "PENSTOCKFORMAT" => {
                 return Self::rejected(format!(
                     "Redis at {address} holds Penstock state in format {detail}, and this client reads format {FORMAT}: \
                      upgrade Penstock"
                 ));
             }
-            _ if code == "NOPERM"
-                || detail.contains("ACL")
-                || detail.contains("user executing the script") =>
-            {
+            _ if code == "NOPERM" || detail.contains("ACL") || detail.contains("user executing the script") => {
                 return Self::rejected(format!(
                     "Redis at {address} denies a right that Penstock needs ({detail}): `penstock doctor` lists them"
                 ));
             }
             _ => {
-                return Self::rejected(format!(
-                    "Redis at {address} refused a command: {} {detail}",
-                    printable(code)
-                ));
+                return Self::rejected(format!("Redis at {address} refused a command: {} {detail}", printable(code)));
             }
         };
-        Self {
-            remedy,
-            error: Error::unavailable(format!(
-                "Redis at {address} cannot serve just now: {code} {detail}"
-            )),
-        }
+        Self { remedy, error: Error::unavailable(format!("Redis at {address} cannot serve just now: {code} {detail}")) }
     }
 
     /// Classifies a failure to connect and log in. What Redis said is left out, as it may repeat the password.
     pub fn of_login(address: &Address, error: &RedisError) -> Self {
         let detail = error.detail().unwrap_or("");
         let advice = match (error.kind(), error.code()) {
-            (redis::ErrorKind::RESP3NotSupported, _) => {
-                "is too old: Penstock needs Redis 7.0 or later, or Valkey"
-            }
+            (redis::ErrorKind::RESP3NotSupported, _) => "is too old: Penstock needs Redis 7.0 or later, or Valkey",
             (redis::ErrorKind::AuthenticationFailed, _) | (_, Some("WRONGPASS")) => {
                 "refused the user name or password: check PENSTOCK_REDIS_USERNAME and PENSTOCK_REDIS_PASSWORD"
             }
             (_, Some("NOAUTH")) => "wants a password: set PENSTOCK_REDIS_PASSWORD",
             (_, Some("DENIED")) => "is in protected mode: give it a password",
-            _ if detail.contains("SELECT")
-                || detail.contains("DB index")
-                || detail.contains("'select'") =>
-            {
+            _ if detail.contains("SELECT") || detail.contains("DB index") || detail.contains("'select'") => {
                 "has no database of that number for this user: leave it out of the URL"
             }
             (_, Some(code)) => {

@@ -23,12 +23,7 @@ impl Partition {
     pub fn new(index: usize, database: u16) -> Self {
         let tag = format!("penstock:{{{index}}}");
         let keys = format!("{tag}:v{FORMAT}:");
-        Self {
-            index,
-            root: format!("{tag}:root"),
-            channels: format!("{keys}db{database}:"),
-            keys,
-        }
+        Self { index, root: format!("{tag}:root"), channels: format!("{keys}db{database}:"), keys }
     }
 
     pub fn slot(&self) -> u16 {
@@ -70,9 +65,7 @@ impl Channel {
 
 /// Matches the keys of a namespace's resources, or of all.
 pub(super) fn pattern(namespace: Option<&Namespace>) -> String {
-    let namespace = namespace.map_or("*".to_owned(), |namespace| {
-        escape(namespace.as_str()).to_string()
-    });
+    let namespace = namespace.map_or("*".to_owned(), |namespace| escape(namespace.as_str()).to_string());
     format!("penstock:{{*}}:v{FORMAT}:*:{namespace}/*")
 }
 

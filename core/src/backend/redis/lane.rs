@@ -78,12 +78,7 @@ pub(super) struct Lane {
 type Answer = Result<(Value, Option<Result<u64, Fault>>), Fault>;
 
 impl Lane {
-    pub fn new(
-        shared: Arc<Shared>,
-        index: usize,
-        track: Track,
-        inbox: mpsc::UnboundedReceiver<Request>,
-    ) -> Self {
+    pub fn new(shared: Arc<Shared>, index: usize, track: Track, inbox: mpsc::UnboundedReceiver<Request>) -> Self {
         Self {
             partition: shared.topology.partition(index),
             shared,
@@ -105,12 +100,8 @@ impl Lane {
         let mut backoff = Backoff::default();
         loop {
             let attempt = tokio::time::timeout(ATTEMPT, self.attach()).await;
-            let attached = attempt.unwrap_or_else(|_| {
-                Err(Fault::unreachable(
-                    &self.shared.topology.config,
-                    "timed out",
-                ))
-            });
+            let attached =
+                attempt.unwrap_or_else(|_| Err(Fault::unreachable(&self.shared.topology.config, "timed out")));
             self.mark_down(attached.as_ref().err());
             let fault = match attached {
                 Err(fault) => fault,
@@ -146,11 +137,7 @@ impl Lane {
 
     /// Finds the primary, subscribes, and compares histories with it.
     async fn attach(&mut self) -> Result<Arc<Node>, Fault> {
-        let node = self
-            .shared
-            .topology
-            .primary_of(&self.partition, self.track)
-            .await?;
+        let node = self.shared.topology.primary_of(&self.partition, self.track).await?;
         let fresh = !std::ptr::eq(self.attached.as_ptr(), Arc::as_ptr(&node));
         if fresh && self.track == Track::Main {
             self.watched.clear();
@@ -161,15 +148,8 @@ impl Lane {
         let returning = fresh && self.last_address.is_some();
         let nameless = node.run_id.is_empty();
         self.header.server.clone_from(&node.run_id);
-        self.header.server_age = node
-            .sole_since
-            .map(|since| since.elapsed())
-            .unwrap_or_default();
-        self.header.suspect |= nameless
-            && self
-                .last_address
-                .as_ref()
-                .is_some_and(|last| *last != node.address);
+        self.header.server_age = node.sole_since.map(|since| since.elapsed()).unwrap_or_default();
+        self.header.suspect |= nameless && self.last_address.as_ref().is_some_and(|last| *last != node.address);
         let batch = Batch::default();
         let reply = match node.send(&self.command(&batch, false)).await {
             Err(fault) if fault.remedy == Remedy::Reload => {
@@ -191,25 +171,16 @@ impl Lane {
     async fn serve(&mut self, node: &Node, backoff: &mut Backoff) -> Result<(), Fault> {
         let mut answers = FuturesOrdered::new();
         let mut died = pin!(node.died());
-        let mut heartbeat =
-            tokio::time::interval_at((Instant::now() + HEARTBEAT).into(), HEARTBEAT);
+        let mut heartbeat = tokio::time::interval_at((Instant::now() + HEARTBEAT).into(), HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut quiet = true;
-        let most_in_flight = if self.track == Track::Main {
-            MOST_IN_FLIGHT
-        } else {
-            1
-        };
+        let most_in_flight = if self.track == Track::Main { MOST_IN_FLIGHT } else { 1 };
         loop {
             self.collect();
             while !self.backlog.is_empty() && self.in_flight.len() < most_in_flight {
                 let batch = Batch::take(&mut self.backlog);
                 let subscribed = self.subscribe_for(node, &batch).await;
-                answers.push_back(exchange(
-                    node,
-                    self.command(&batch, false),
-                    replicas_wanted(&batch),
-                ));
+                answers.push_back(exchange(node, self.command(&batch, false), replicas_wanted(&batch)));
                 self.in_flight.push_back(batch);
                 subscribed?;
                 quiet = false;
@@ -263,21 +234,13 @@ impl Lane {
     }
 
     fn command(&self, batch: &Batch, with_script: bool) -> Cmd {
-        let mut command = Cmd::with_capacity(
-            8 + 2 * batch.requests.len(),
-            256 + 192 * batch.requests.len(),
-        );
+        let mut command = Cmd::with_capacity(8 + 2 * batch.requests.len(), 256 + 192 * batch.requests.len());
         if with_script {
             command.arg("EVAL").arg(&*script::SOURCE);
         } else {
             command.arg("EVALSHA").arg(&*script::HASH);
         }
-        batch.write(
-            &mut command,
-            &self.partition,
-            &self.header,
-            &self.shared.instance,
-        );
+        batch.write(&mut command, &self.partition, &self.header, &self.shared.instance);
         command
     }
 
@@ -302,13 +265,9 @@ impl Lane {
                 }
                 let outcome = match (&request.op, outcome, &confirmed) {
                     (_, Outcome::Granted { .. }, Some(Err(fault))) => Err(fault.error.clone()),
-                    (
-                        &Op::Renew {
-                            replicas: wanted, ..
-                        },
-                        Outcome::Granted { .. },
-                        &Some(Ok(confirmed)),
-                    ) if confirmed < u64::from(wanted) => {
+                    (&Op::Renew { replicas: wanted, .. }, Outcome::Granted { .. }, &Some(Ok(confirmed)))
+                        if confirmed < u64::from(wanted) =>
+                    {
                         Ok(Outcome::Unreplicated { wanted, confirmed })
                     }
                     (_, outcome, _) => Ok(outcome),
@@ -333,60 +292,37 @@ impl Lane {
             && let Some(session) = self.shared.session.upgrade()
         {
             let partitions = self.shared.topology.partitions();
-            session
-                .resync(|resource| usize::from(resource.hash) % partitions == self.partition.index);
+            session.resync(|resource| usize::from(resource.hash) % partitions == self.partition.index);
         }
     }
 
     /// Subscribes to whatever the batch's senders will listen for, before they read.
     async fn subscribe_for(&mut self, node: &Node, batch: &Batch) -> Result<(), Fault> {
         let mut channels = Vec::new();
-        if self.track == Track::Main
-            && !self.following
-            && self.shared.following.load(Ordering::Acquire)
-        {
+        if self.track == Track::Main && !self.following && self.shared.following.load(Ordering::Acquire) {
             self.following = true;
             channels.push("changes".to_owned());
         }
-        for Request { resource, .. } in batch
-            .requests
-            .iter()
-            .filter(|request| matches!(request.op, Op::Read { watch: true }))
+        for Request { resource, .. } in
+            batch.requests.iter().filter(|request| matches!(request.op, Op::Read { watch: true }))
         {
-            if self
-                .watched
-                .insert(resource.path.clone(), Arc::downgrade(resource))
-                .is_none()
-            {
+            if self.watched.insert(resource.path.clone(), Arc::downgrade(resource)).is_none() {
                 channels.push(format!("on:{}", resource.path));
             }
         }
-        if channels.is_empty() {
-            Ok(())
-        } else {
-            Box::pin(self.subscribe(node, channels)).await
-        }
+        if channels.is_empty() { Ok(()) } else { Box::pin(self.subscribe(node, channels)).await }
     }
 
     /// One command for each channel, since Redis answers once for each.
     async fn subscribe(&self, node: &Node, channels: Vec<String>) -> Result<(), Fault> {
-        let subscribe = async |name: &String| {
-            node.send(cmd("SSUBSCRIBE").arg(self.partition.channel(name)))
-                .await
-        };
-        futures::future::try_join_all(channels.iter().map(subscribe))
-            .await
-            .map(drop)
+        let subscribe = async |name: &String| node.send(cmd("SSUBSCRIBE").arg(self.partition.channel(name))).await;
+        futures::future::try_join_all(channels.iter().map(subscribe)).await.map(drop)
     }
 
     /// The client library waits for ever for the answer to an `SUNSUBSCRIBE`, so subscriptions that nobody
     /// needs are shed by starting a new connection.
     fn shed_subscriptions(&self, node: &Node) {
-        let unwatched = |resource: &&Weak<Resource>| {
-            resource
-                .upgrade()
-                .is_none_or(|resource| !resource.is_watched())
-        };
+        let unwatched = |resource: &&Weak<Resource>| resource.upgrade().is_none_or(|resource| !resource.is_watched());
         if self.watched.values().filter(unwatched).count() > MOST_UNWATCHED {
             node.kill();
         }
@@ -394,18 +330,13 @@ impl Lane {
 
     /// Puts unanswered requests back in line, and fails those that have waited long enough.
     fn give_up_on_overdue(&mut self, fault: &Fault) {
-        let mut requests: Vec<_> = self
-            .in_flight
-            .drain(..)
-            .flat_map(|batch| batch.requests)
-            .collect();
+        let mut requests: Vec<_> = self.in_flight.drain(..).flat_map(|batch| batch.requests).collect();
         self.closed |= self.inbox.is_closed();
         self.collect();
         requests.extend(self.backlog.drain(..));
         let (session, now) = (self.shared.session.upgrade(), Instant::now());
         for request in requests {
-            let overdue = fault.remedy != Remedy::Reload
-                && now.duration_since(request.sent) >= request.patience;
+            let overdue = fault.remedy != Remedy::Reload && now.duration_since(request.sent) >= request.patience;
             match &session {
                 Some(session) if overdue || fault.remedy == Remedy::None => {
                     request.finish(session, now, Err(fault.error.clone()))
@@ -418,11 +349,7 @@ impl Lane {
 
 fn replicas_wanted(batch: &Batch) -> u8 {
     let wanted = |request: &Request| {
-        if let Op::Renew { replicas, .. } = request.op {
-            replicas
-        } else {
-            0
-        }
+        if let Op::Renew { replicas, .. } = request.op { replicas } else { 0 }
     };
     batch.requests.iter().map(wanted).max().unwrap_or(0)
 }
@@ -435,9 +362,8 @@ async fn exchange(node: &Node, command: Cmd, replicas: u8) -> Answer {
     match Box::pin(node.query(cmd("WAIT").arg(replicas).arg(WAIT_MILLIS as u64))).await {
         Err(fault) if fault.remedy == Remedy::None => {
             let address = &node.address;
-            let message = format!(
-                "minReplicas needs WAIT, which Redis at {address} denies: allow it, or set minReplicas to 0"
-            );
+            let message =
+                format!("minReplicas needs WAIT, which Redis at {address} denies: allow it, or set minReplicas to 0");
             Ok((reply, Some(Err(Fault::rejected(message)))))
         }
         confirmed => Ok((reply, Some(Ok(confirmed?)))),

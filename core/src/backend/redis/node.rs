@@ -8,9 +8,8 @@ use std::{
 
 use parking_lot::Mutex;
 use redis::{
-    AsyncConnectionConfig, ClientTlsConfig, Cmd, ConnectionAddr, FromRedisValue,
-    IntoConnectionInfo, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo, TlsCertificates,
-    Value, aio::MultiplexedConnection, io::tcp::TcpSettings,
+    AsyncConnectionConfig, ClientTlsConfig, Cmd, ConnectionAddr, FromRedisValue, IntoConnectionInfo, ProtocolVersion,
+    PushInfo, PushKind, RedisConnectionInfo, TlsCertificates, Value, aio::MultiplexedConnection, io::tcp::TcpSettings,
 };
 use tokio::sync::watch;
 
@@ -45,19 +44,11 @@ pub(super) struct Node {
 #[derive(Clone, Copy)]
 pub(super) enum Login<'a> {
     Server,
-    Sentinel {
-        username: Option<&'a str>,
-        password: Option<&'a str>,
-    },
+    Sentinel { username: Option<&'a str>, password: Option<&'a str> },
 }
 
 impl Node {
-    pub async fn open(
-        config: &RedisConfig,
-        address: &Address,
-        login: Login<'_>,
-        inbox: Inbox,
-    ) -> Result<Self, Fault> {
+    pub async fn open(config: &RedisConfig, address: &Address, login: Login<'_>, inbox: Inbox) -> Result<Self, Fault> {
         let failed = |error| Fault::of_login(address, &error);
         let dead = watch::Sender::new(false);
         let on_push = {
@@ -77,44 +68,23 @@ impl Node {
                 error.category()
             ))
         })?;
-        let mut connection = client
-            .get_multiplexed_async_connection_with_config(&options)
-            .await
-            .map_err(failed)?;
+        let mut connection = client.get_multiplexed_async_connection_with_config(&options).await.map_err(failed)?;
         let mut questions = redis::pipe();
-        questions
-            .cmd("HELLO")
-            .arg(3)
-            .cmd("INFO")
-            .arg("server")
-            .arg("replication");
-        let answers = connection
-            .send_packed_commands(&questions, 0, 2)
-            .await
-            .map_err(failed)?;
+        questions.cmd("HELLO").arg(3).cmd("INFO").arg("server").arg("replication");
+        let answers = connection.send_packed_commands(&questions, 0, 2).await.map_err(failed)?;
         let [hello, info] = <[Value; 2]>::try_from(answers).map_err(|_| Fault::garbled(address))?;
         let hello = fields(hello.extract_error().map_err(failed)?);
         let info = info_fields(&String::from_redis_value(info).unwrap_or_default());
-        let never_promoted = info
-            .get("second_repl_offset")
-            .is_some_and(|offset| offset == "-1")
+        let never_promoted = info.get("second_repl_offset").is_some_and(|offset| offset == "-1")
             && hello.get("mode").is_some_and(|mode| mode != "cluster")
             && config.service.is_none();
         // The uptime is a difference of whole seconds, so it may be one too many.
-        let uptime = info
-            .get("uptime_in_seconds")
-            .and_then(|seconds| seconds.parse::<u64>().ok());
-        let sole_for = uptime
-            .filter(|_| never_promoted)
-            .map(|seconds| Duration::from_secs(seconds.saturating_sub(1)));
+        let uptime = info.get("uptime_in_seconds").and_then(|seconds| seconds.parse::<u64>().ok());
+        let sole_for = uptime.filter(|_| never_promoted).map(|seconds| Duration::from_secs(seconds.saturating_sub(1)));
         Ok(Self {
             address: address.clone(),
             hello,
-            run_id: info
-                .get("run_id")
-                .filter(|id| id.len() <= 64)
-                .cloned()
-                .unwrap_or_default(),
+            run_id: info.get("run_id").filter(|id| id.len() <= 64).cloned().unwrap_or_default(),
             sole_since: sole_for.and_then(|sole_for| Instant::now().checked_sub(sole_for)),
             connection,
             dead,
@@ -127,15 +97,10 @@ impl Node {
 
     /// Sends a command. A fault that condemns the connection condemns it for all its users.
     pub async fn send(&self, command: &Cmd) -> Result<Value, Fault> {
-        let reply = self
-            .connection
-            .clone()
-            .send_packed_command(command)
-            .await
-            .and_then(|reply| match reply {
-                Value::ServerError(error) => Err(error.into()),
-                reply => Ok(reply),
-            });
+        let reply = self.connection.clone().send_packed_command(command).await.and_then(|reply| match reply {
+            Value::ServerError(error) => Err(error.into()),
+            reply => Ok(reply),
+        });
         reply.map_err(|error| self.suffer(Fault::of(&self.address, &error)))
     }
 
@@ -168,17 +133,9 @@ impl Node {
     }
 }
 
-fn client(
-    config: &RedisConfig,
-    address: &Address,
-    login: Login<'_>,
-) -> redis::RedisResult<redis::Client> {
+fn client(config: &RedisConfig, address: &Address, login: Login<'_>) -> redis::RedisResult<redis::Client> {
     let (username, password, database) = match login {
-        Login::Server => (
-            config.username.as_deref(),
-            config.password.as_deref(),
-            config.database,
-        ),
+        Login::Server => (config.username.as_deref(), config.password.as_deref(), config.database),
         Login::Sentinel { username, password } => (username, password, 0),
     };
     let mut settings = RedisConnectionInfo::default()
@@ -194,12 +151,7 @@ fn client(
     }
     let Address { host, port } = address.clone();
     let target = match config.tls {
-        true => ConnectionAddr::TcpTls {
-            host,
-            port,
-            insecure: false,
-            tls_params: None,
-        },
+        true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
         false => ConnectionAddr::Tcp(host, port),
     };
     let info = target
@@ -215,32 +167,16 @@ fn client(
         reason = "ring lacks post-quantum key exchange, but builds without CMake; a program can install another first"
     )]
     drop(rustls::crypto::ring::default_provider().install_default());
-    let client_tls = config
-        .identity
-        .clone()
-        .map(|(client_cert, client_key)| ClientTlsConfig {
-            client_cert,
-            client_key,
-        });
-    redis::Client::build_with_tls(
-        info,
-        TlsCertificates {
-            client_tls,
-            root_cert: config.ca.clone(),
-        },
-    )
+    let client_tls =
+        config.identity.clone().map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+    redis::Client::build_with_tls(info, TlsCertificates { client_tls, root_cert: config.ca.clone() })
 }
 
 /// The plain fields of a map reply.
 pub(super) fn fields(reply: Value) -> HashMap<String, String> {
     let pairs = reply.into_map_iter().into_iter().flatten();
     pairs
-        .filter_map(|(name, value)| {
-            Some((
-                String::from_redis_value(name).ok()?,
-                String::from_redis_value(value).ok()?,
-            ))
-        })
+        .filter_map(|(name, value)| Some((String::from_redis_value(name).ok()?, String::from_redis_value(value).ok()?)))
         .collect()
 }
 
@@ -268,9 +204,7 @@ fn receive(inbox: &Inbox, dead: &watch::Sender<bool>, push: PushInfo) {
 
 fn deliver(session: &Session, channel: &[u8], message: &[u8]) -> Option<()> {
     match Channel::of(channel)? {
-        Channel::To => {
-            wire::notices(message).for_each(|(serial, notice)| session.notify(serial, notice))
-        }
+        Channel::To => wire::notices(message).for_each(|(serial, notice)| session.notify(serial, notice)),
         Channel::Views => {
             let (path, view) = wire::pushed_view(message)?;
             session.observe(&session.resources.get(path)?, &view, Instant::now());
@@ -303,10 +237,7 @@ impl Nodes {
 
     pub fn is_live(&self, address: &Address) -> bool {
         let slot = self.0.lock().get(address).cloned();
-        slot.is_some_and(|slot| {
-            slot.try_lock()
-                .is_ok_and(|node| node.as_ref().is_some_and(|node| !node.is_dead()))
-        })
+        slot.is_some_and(|slot| slot.try_lock().is_ok_and(|node| node.as_ref().is_some_and(|node| !node.is_dead())))
     }
 
     /// Ends the connections to servers that `keep` refuses.

@@ -33,11 +33,7 @@ impl Backoff {
 
 /// Repeats an idempotent attempt until it works, cannot work, or `patience` is used up. There is always a
 /// second attempt, since the first may have paid for loading the system's certificates.
-pub(super) async fn persist<T, F>(
-    config: &RedisConfig,
-    patience: Duration,
-    attempt: impl Fn() -> F,
-) -> Result<T, Fault>
+pub(super) async fn persist<T, F>(config: &RedisConfig, patience: Duration, attempt: impl Fn() -> F) -> Result<T, Fault>
 where
     F: Future<Output = Result<T, Fault>>,
 {
@@ -47,8 +43,7 @@ where
         let result = tokio::time::timeout(ATTEMPT, attempt()).await;
         match result.unwrap_or_else(|_| Err(Fault::unreachable(config, "timed out"))) {
             Err(fault)
-                if fault.remedy != Remedy::None
-                    && (std::mem::take(&mut first) || started.elapsed() < patience) =>
+                if fault.remedy != Remedy::None && (std::mem::take(&mut first) || started.elapsed() < patience) =>
             {
                 backoff.pause().await
             }

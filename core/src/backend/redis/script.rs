@@ -13,8 +13,7 @@ pub(super) static SOURCE: LazyLock<String> = LazyLock::new(|| {
     ))
 });
 
-pub(super) static HASH: LazyLock<String> =
-    LazyLock::new(|| redis::Script::new(&SOURCE).get_hash().to_owned());
+pub(super) static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get_hash().to_owned());
 
 /// Lua has no constants: on every call, each function would capture each name that it uses. So lines like
 /// `local A, B = 1, 2` are taken out, with the comments, and the literals are put in the names' places.
@@ -24,17 +23,9 @@ fn inline_constants(source: &str) -> String {
     let mut constants = HashMap::new();
     let mut out = String::with_capacity(source.len());
     for line in source.lines() {
-        let code = line
-            .split_once("--")
-            .map_or(line, |(code, _)| code)
-            .trim_end();
-        match code
-            .strip_prefix("local ")
-            .and_then(|rest| rest.split_once(" = "))
-        {
-            Some((names, values)) if is_constant(names) => {
-                constants.extend(names.split(", ").zip(values.split(", ")))
-            }
+        let code = line.split_once("--").map_or(line, |(code, _)| code).trim_end();
+        match code.strip_prefix("local ").and_then(|rest| rest.split_once(" = ")) {
+            Some((names, values)) if is_constant(names) => constants.extend(names.split(", ").zip(values.split(", "))),
             _ => {
                 for piece in code.split_inclusive(|c| !is_word(c)) {
                     let word = piece.trim_end_matches(|c| !is_word(c));

@@ -79,30 +79,15 @@ impl Topology {
             map: tokio::sync::Mutex::default(),
         };
         let node = match topology.config.service {
-            Some(_) => {
-                topology
-                    .node(&topology.ask_sentinels().await?, Track::Main)
-                    .await?
-            }
+            Some(_) => topology.node(&topology.ask_sentinels().await?, Track::Main).await?,
             None => {
-                select_ok(
-                    topology
-                        .config
-                        .addresses
-                        .iter()
-                        .map(|seed| Box::pin(topology.node(seed, Track::Main))),
-                )
-                .await?
-                .0
+                select_ok(topology.config.addresses.iter().map(|seed| Box::pin(topology.node(seed, Track::Main))))
+                    .await?
+                    .0
             }
         };
         let (address, version) = (&node.address, printable(node.said("version")));
-        if version
-            .split('.')
-            .next()
-            .and_then(|major| major.parse::<u32>().ok())
-            .is_some_and(|major| major < 7)
-        {
+        if version.split('.').next().and_then(|major| major.parse::<u32>().ok()).is_some_and(|major| major < 7) {
             return Err(Fault::rejected(format!(
                 "Redis at {address} is version {version}: Penstock needs 7.0 or later"
             )));
@@ -129,11 +114,7 @@ impl Topology {
     }
 
     pub fn partitions(&self) -> usize {
-        if self.clustered {
-            CLUSTER_PARTITIONS
-        } else {
-            1
-        }
+        if self.clustered { CLUSTER_PARTITIONS } else { 1 }
     }
 
     pub fn partition(&self, index: usize) -> Partition {
@@ -141,23 +122,13 @@ impl Topology {
     }
 
     /// The shared connection to the partition's primary.
-    pub async fn primary_of(
-        &self,
-        partition: &Partition,
-        track: Track,
-    ) -> Result<Arc<Node>, Fault> {
+    pub async fn primary_of(&self, partition: &Partition, track: Track) -> Result<Arc<Node>, Fault> {
         self.node(&self.locate(partition).await?, track).await
     }
 
     /// A connection to it for one user alone.
     pub async fn own_connection(&self, partition: &Partition) -> Result<Node, Fault> {
-        Node::open(
-            &self.config,
-            &self.locate(partition).await?,
-            Login::Server,
-            Inbox::default(),
-        )
-        .await
+        Node::open(&self.config, &self.locate(partition).await?, Login::Server, Inbox::default()).await
     }
 
     /// Every primary that has a partition.
@@ -173,28 +144,15 @@ impl Topology {
     }
 
     async fn node(&self, address: &Address, track: Track) -> Result<Arc<Node>, Fault> {
-        let nodes = if track == Track::Main {
-            &self.main
-        } else {
-            &self.confirm
-        };
-        nodes
-            .get(
-                address,
-                Node::open(&self.config, address, Login::Server, self.inbox.clone()),
-            )
-            .await
+        let nodes = if track == Track::Main { &self.main } else { &self.confirm };
+        nodes.get(address, Node::open(&self.config, address, Login::Server, self.inbox.clone())).await
     }
 
     async fn locate(&self, partition: &Partition) -> Result<Address, Fault> {
         if self.clustered {
             return self.ask_cluster(partition.slot()).await;
         }
-        let followed = self
-            .primary
-            .lock()
-            .as_ref()
-            .map(|(_, primary)| primary.clone());
+        let followed = self.primary.lock().as_ref().map(|(_, primary)| primary.clone());
         followed
             .or_else(|| self.config.addresses.first().cloned())
             .ok_or_else(|| Fault::unreachable(&self.config, "no address"))
@@ -226,12 +184,8 @@ impl Topology {
 
     /// Takes the word of the Sentinel with the newest configuration.
     async fn ask_sentinels(&self) -> Result<Address, Fault> {
-        let mut answers: FuturesUnordered<_> = self
-            .config
-            .addresses
-            .iter()
-            .map(|address| self.ask_sentinel(address))
-            .collect();
+        let mut answers: FuturesUnordered<_> =
+            self.config.addresses.iter().map(|address| self.ask_sentinel(address)).collect();
         let mut best = Err(Fault::unreachable(&self.config, "no Sentinel answered"));
         while best.is_err()
             && let Some(answer) = answers.next().await
@@ -241,10 +195,7 @@ impl Topology {
         let mut best = best?;
         let mut others = std::pin::pin!(answers.take_until(tokio::time::sleep(SENTINEL_GRACE)));
         while let Some(answer) = others.next().await {
-            best = answer
-                .ok()
-                .filter(|(epoch, _)| *epoch > best.0)
-                .unwrap_or(best);
+            best = answer.ok().filter(|(epoch, _)| *epoch > best.0).unwrap_or(best);
         }
         let mut primary = self.primary.lock();
         // A Sentinel that lags must not lead us back, while Sentinels that were set up anew must be followed.
@@ -255,22 +206,11 @@ impl Topology {
 
     async fn ask_sentinel(&self, address: &Address) -> Result<(u64, Address), Fault> {
         let config = &self.config;
-        let open = |username, password| {
-            Node::open(
-                config,
-                address,
-                Login::Sentinel { username, password },
-                Inbox::default(),
-            )
-        };
+        let open =
+            |username, password| Node::open(config, address, Login::Sentinel { username, password }, Inbox::default());
         let log_in = async {
-            match (
-                open(None, config.sentinel_password.as_deref()).await,
-                config.password.as_deref(),
-            ) {
-                (Err(fault), Some(password))
-                    if fault.remedy == Remedy::None && config.sentinel_password.is_none() =>
-                {
+            match (open(None, config.sentinel_password.as_deref()).await, config.password.as_deref()) {
+                (Err(fault), Some(password)) if fault.remedy == Remedy::None && config.sentinel_password.is_none() => {
                     open(config.username.as_deref(), Some(password)).await
                 }
                 (opened, _) => opened,
@@ -279,58 +219,34 @@ impl Topology {
         let sentinel = self.sentinels.get(address, log_in).await?;
         let service = config.service.as_deref().unwrap_or("");
         // The epoch is read first, so that a new one is never paired with the old address.
-        let state = sentinel
-            .send(cmd("SENTINEL").arg("MASTER").arg(service))
-            .await;
-        let epoch = state
-            .map(fields)
-            .ok()
-            .and_then(|state| state.get("config-epoch")?.parse().ok());
-        let primary: Option<(String, u16)> = sentinel
-            .query(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(service))
-            .await?;
+        let state = sentinel.send(cmd("SENTINEL").arg("MASTER").arg(service)).await;
+        let epoch = state.map(fields).ok().and_then(|state| state.get("config-epoch")?.parse().ok());
+        let primary: Option<(String, u16)> =
+            sentinel.query(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(service)).await?;
         let unknown = || {
             let service = printable(service);
             Fault::rejected(format!(
                 "the Sentinel at {address} knows no service \"{service}\": `SENTINEL MASTERS` lists them"
             ))
         };
-        primary
-            .map(|(host, port)| (epoch.unwrap_or(0), Address { host, port }))
-            .ok_or_else(unknown)
+        primary.map(|(host, port)| (epoch.unwrap_or(0), Address { host, port })).ok_or_else(unknown)
     }
 
     async fn ask_cluster(&self, slot: u16) -> Result<Address, Fault> {
         let mut map = self.map.lock().await;
         if map.read.is_none_or(|read| read.elapsed() > MAP_LIFE) {
-            let mut sources: Vec<_> = map
-                .nodes
-                .iter()
-                .chain(&self.config.addresses)
-                .cloned()
-                .collect();
+            let mut sources: Vec<_> = map.nodes.iter().chain(&self.config.addresses).cloned().collect();
             fastrand::shuffle(&mut sources);
-            let asking = sources
-                .iter()
-                .take(MAP_SOURCES)
-                .map(|source| Box::pin(self.read_map(source)));
+            let asking = sources.iter().take(MAP_SOURCES).map(|source| Box::pin(self.read_map(source)));
             let fresh = select_ok(asking).await?.0;
             *map = fresh;
             for nodes in [&self.main, &self.confirm] {
-                nodes.retain(|address| {
-                    map.nodes.contains(address) || self.config.addresses.contains(address)
-                });
+                nodes.retain(|address| map.nodes.contains(address) || self.config.addresses.contains(address));
             }
         }
-        let owner = map
-            .primaries
-            .iter()
-            .find(|(slots, _)| slots.contains(&slot));
-        let unserved =
-            || Fault::unreachable(&self.config, format_args!("no node serves slot {slot}"));
-        owner
-            .map(|(_, address)| address.clone())
-            .ok_or_else(unserved)
+        let owner = map.primaries.iter().find(|(slots, _)| slots.contains(&slot));
+        let unserved = || Fault::unreachable(&self.config, format_args!("no node serves slot {slot}"));
+        owner.map(|(_, address)| address.clone()).ok_or_else(unserved)
     }
 
     async fn read_map(&self, source: &Address) -> Result<SlotMap, Fault> {
@@ -342,27 +258,16 @@ impl Topology {
                 return None;
             };
             // A node that does not know its own address leaves it out.
-            let host = String::from_redis_value_ref(host)
-                .ok()
-                .filter(|host| !host.is_empty());
-            Some(Address {
-                host: host.unwrap_or_else(|| source.host.clone()),
-                port: number(port)?,
-            })
+            let host = String::from_redis_value_ref(host).ok().filter(|host| !host.is_empty());
+            Some(Address { host: host.unwrap_or_else(|| source.host.clone()), port: number(port)? })
         };
-        let mut map = SlotMap {
-            read: Some(Instant::now()),
-            ..SlotMap::default()
-        };
+        let mut map = SlotMap { read: Some(Instant::now()), ..SlotMap::default() };
         for range in &ranges {
             let [first, last, servers @ ..] = range.as_slice() else {
                 return Err(node.garbled());
             };
-            let slots = number(first)
-                .zip(number(last))
-                .map(|(first, last)| first..=last);
-            map.primaries
-                .extend(slots.zip(servers.first().and_then(address)));
+            let slots = number(first).zip(number(last)).map(|(first, last)| first..=last);
+            map.primaries.extend(slots.zip(servers.first().and_then(address)));
             for server in servers.iter().filter_map(address) {
                 if !map.nodes.contains(&server) {
                     map.nodes.push(server);
@@ -381,10 +286,7 @@ async fn follow_sentinels(topology: Weak<Topology>) {
         };
         let mut asking = std::pin::pin!(topology.follow_primary());
         // Silent Sentinels are no reason to doubt the primary, so waiting for them counts as watching.
-        while tokio::time::timeout(SENTINEL_INTERVAL, &mut asking)
-            .await
-            .is_err()
-        {
+        while tokio::time::timeout(SENTINEL_INTERVAL, &mut asking).await.is_err() {
             if !topology.may_have_missed_failover() {
                 *topology.watched_until.lock() = Instant::now();
             }

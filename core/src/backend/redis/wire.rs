@@ -43,10 +43,7 @@ impl Batch {
     pub fn take(backlog: &mut VecDeque<Request>) -> Self {
         let nonce = fastrand::u64(..);
         if backlog.len() == 1 {
-            return Self {
-                requests: backlog.drain(..).collect(),
-                nonce,
-            };
+            return Self { requests: backlog.drain(..).collect(), nonce };
         }
         // A page of entries is read from Redis, which has a call's writes only at its end. Pages are also
         // slow, so each counts as several operations.
@@ -63,29 +60,15 @@ impl Batch {
     }
 
     fn groups(&self) -> impl Iterator<Item = &[Request]> {
-        self.requests
-            .chunk_by(|a, b| Arc::ptr_eq(&a.resource, &b.resource))
+        self.requests.chunk_by(|a, b| Arc::ptr_eq(&a.resource, &b.resource))
     }
 
     /// Adds the keys and arguments to an `EVAL` or `EVALSHA` that has its script.
-    pub fn write(
-        &self,
-        command: &mut redis::Cmd,
-        partition: &Partition,
-        header: &Header,
-        instance: &Name,
-    ) {
-        command
-            .arg(1 + 2 * self.groups().count())
-            .arg(&partition.root);
+    pub fn write(&self, command: &mut redis::Cmd, partition: &Partition, header: &Header, instance: &Name) {
+        command.arg(1 + 2 * self.groups().count()).arg(&partition.root);
         let mut out = Writer(Vec::with_capacity(96 + 96 * self.requests.len()));
-        out.u64(self.nonce)
-            .u64(header.epoch)
-            .u64(header.clock)
-            .u64(header.server_age.as_micros() as u64);
-        out.u8(header.suspect.into())
-            .u8(header.server.len() as u8)
-            .raw(header.server.as_bytes());
+        out.u64(self.nonce).u64(header.epoch).u64(header.clock).u64(header.server_age.as_micros() as u64);
+        out.u8(header.suspect.into()).u8(header.server.len() as u8).raw(header.server.as_bytes());
         let mut key = String::new();
         for group in self.groups() {
             let resource = &group[0].resource;
@@ -94,12 +77,7 @@ impl Batch {
             command.arg(&key);
             key.push_str(":queue");
             command.arg(&key);
-            let unkeyed = |request: &Request| {
-                request
-                    .op
-                    .claim()
-                    .is_some_and(|claim| claim.terms.key.is_none())
-            };
+            let unkeyed = |request: &Request| request.op.claim().is_some_and(|claim| claim.terms.key.is_none());
             let kind = match resource.id.kind {
                 Kind::Tracker => 1,
                 Kind::Lock if group.iter().all(unkeyed) => 2,
@@ -125,25 +103,12 @@ impl Batch {
             let view = if input.0.first() == Some(&ALL_DONE) {
                 // Nobody waits, and a lock's counts are read only from the view that comes with a page.
                 let (_, mut tokens) = (input.u8()?, input.u64()?..);
-                let view = View {
-                    epoch,
-                    clock,
-                    since_loss,
-                    config: input.any_config()?,
-                    ..View::default()
-                };
+                let view = View { epoch, clock, since_loss, config: input.any_config()?, ..View::default() };
                 for request in group {
                     outcomes.push(match &request.op {
                         Op::Acquire { claim, .. } => {
-                            let lease = view
-                                .lock_spec()
-                                .map_or(claim.terms.lease, |spec| spec.lease_seconds)
-                                .get();
-                            Outcome::Granted {
-                                token: tokens.next()?,
-                                lease,
-                                shared: false,
-                            }
+                            let lease = view.lock_spec().map_or(claim.terms.lease, |spec| spec.lease_seconds).get();
+                            Outcome::Granted { token: tokens.next()?, lease, shared: false }
                         }
                         _ => Outcome::Done,
                     });
@@ -157,12 +122,7 @@ impl Batch {
             };
             views.push((group.len(), view));
         }
-        input.0.is_empty().then_some(Reply {
-            epoch,
-            clock,
-            outcomes,
-            views,
-        })
+        input.0.is_empty().then_some(Reply { epoch, clock, outcomes, views })
     }
 }
 
@@ -179,20 +139,9 @@ pub(super) struct Reply {
 pub(super) fn notices(message: &[u8]) -> impl Iterator<Item = (u64, Notice)> {
     let mut input = Reader(message);
     std::iter::from_fn(move || {
-        let (kind, serial, epoch, stamp, token) = (
-            input.u8()?,
-            input.u64()?,
-            input.u64()?,
-            input.u64()?,
-            input.u64()?,
-        );
+        let (kind, serial, epoch, stamp, token) = (input.u8()?, input.u64()?, input.u64()?, input.u64()?, input.u64()?);
         let notice = match kind {
-            0 | 1 => Notice::Granted {
-                epoch,
-                stamp,
-                token,
-                shared: kind == 1,
-            },
+            0 | 1 => Notice::Granted { epoch, stamp, token, shared: kind == 1 },
             2 => Notice::Revoked { token },
             _ => Notice::Check,
         };
@@ -245,11 +194,7 @@ impl Writer {
     fn id(&mut self, id: &EntryId) {
         match id {
             EntryId::Leased { client, serial } => {
-                self.0.extend(
-                    (0..16)
-                        .rev()
-                        .map(|digit| b"0123456789abcdef"[(client >> (4 * digit)) as usize % 16]),
-                );
+                self.0.extend((0..16).rev().map(|digit| b"0123456789abcdef"[(client >> (4 * digit)) as usize % 16]));
                 self.u64(*serial)
             }
             EntryId::Detached(name) => self.u8(b'@').raw(name.as_bytes()),
@@ -264,12 +209,7 @@ impl Writer {
             Op::Read { .. } | Op::Inspect { .. } | Op::Configure { .. } | Op::Restore(_) => {}
         });
         let (code, flags, number) = match op {
-            Op::Acquire {
-                claim,
-                stamp,
-                token,
-                ..
-            } => {
+            Op::Acquire { claim, stamp, token, .. } => {
                 let (ask, resumes) = (&claim.ask, (*stamp, *token) != (0, 0));
                 let flags = u8::from(ask.may_queue)
                     | u8::from(ask.wants_place) << 1
@@ -284,9 +224,7 @@ impl Writer {
             }
             Op::Renew { weight, place, .. } => (1, u8::from(*place), Some(u64::from(*weight))),
             Op::GiveBack(_) => (2, 0, None),
-            Op::Release {
-                token, only_warn, ..
-            } => (2, 1 + u8::from(*only_warn), Some(*token)),
+            Op::Release { token, only_warn, .. } => (2, 1 + u8::from(*only_warn), Some(*token)),
             Op::Detach { ttl, .. } => (3, 0, Some(ttl.as_micros() as u64)),
             Op::Read { .. } => (4, 0, None),
             Op::Inspect { cursor } => (5, 0, Some(*cursor)),
@@ -297,11 +235,7 @@ impl Writer {
             out.0.extend(number.into_iter().flat_map(u64::to_be_bytes));
             match op {
                 Op::Detach { to, .. } => out.id(to),
-                Op::Configure {
-                    config: Some(config),
-                    ..
-                }
-                | Op::Restore(config) => out.config(config),
+                Op::Configure { config: Some(config), .. } | Op::Restore(config) => out.config(config),
                 _ => {}
             }
         });
@@ -309,20 +243,12 @@ impl Writer {
 
     fn terms(&mut self, claim: &Claim, instance: &Name) {
         let terms = &claim.terms;
-        let key = if claim.ask.mode == Mode::Drain {
-            "drains"
-        } else {
-            terms.key.as_ref().map_or("", Key::as_str)
-        };
+        let key = if claim.ask.mode == Mode::Drain { "drains" } else { terms.key.as_ref().map_or("", Key::as_str) };
         // The rank sorts a higher priority first.
         let rank = i32::MAX.abs_diff(terms.priority);
         self.u8(claim.ask.mode as u8).u32(terms.weight.get());
-        self.u32(terms.max_locks.get())
-            .u32(millis(terms.lease))
-            .u32(rank)
-            .text(key);
-        self.text(instance.as_str())
-            .text(terms.note.as_ref().map_or("", Note::as_str));
+        self.u32(terms.max_locks.get()).u32(millis(terms.lease)).u32(rank).text(key);
+        self.text(instance.as_str()).text(terms.note.as_ref().map_or("", Note::as_str));
         if let Some(parent) = &claim.ask.parent {
             self.id(parent);
         }
@@ -332,33 +258,17 @@ impl Writer {
     fn config(&mut self, config: &Config) {
         let (kind, limit, lease, suspend, extra) = match &config.spec {
             None => (0, 0, 0, false, 0),
-            Some(Spec::Lock(spec)) => (
-                1,
-                spec.max_locks.get(),
-                millis(spec.lease_seconds),
-                spec.suspend,
-                spec.min_replicas,
-            ),
-            Some(Spec::Tracker(spec)) => (
-                2,
-                spec.busy_threshold.get(),
-                millis(spec.lease_seconds),
-                spec.suspend,
-                spec.blocked.into(),
-            ),
+            Some(Spec::Lock(spec)) => {
+                (1, spec.max_locks.get(), millis(spec.lease_seconds), spec.suspend, spec.min_replicas)
+            }
+            Some(Spec::Tracker(spec)) => {
+                (2, spec.busy_threshold.get(), millis(spec.lease_seconds), spec.suspend, spec.blocked.into())
+            }
         };
-        self.u8(kind)
-            .u8(config.blocked.into())
-            .u32(limit)
-            .u32(lease)
-            .u8(suspend.into())
-            .u8(extra);
+        self.u8(kind).u8(config.blocked.into()).u32(limit).u32(lease).u8(suspend.into()).u8(extra);
         self.u8(config.owner.is_some().into());
         if let Some(owner) = &config.owner {
-            self.text(&owner.id)
-                .text(&owner.uid)
-                .u64(owner.created)
-                .u64(owner.generation);
+            self.text(&owner.id).text(&owner.uid).u64(owner.created).u64(owner.generation);
         }
     }
 }
@@ -388,13 +298,11 @@ impl<'a> Reader<'a> {
     }
 
     fn millis(&mut self) -> Option<Duration> {
-        self.u32()
-            .map(|millis| Duration::from_millis(millis.into()))
+        self.u32().map(|millis| Duration::from_millis(millis.into()))
     }
 
     fn micros_or_never(&mut self) -> Option<Option<Duration>> {
-        self.u64()
-            .map(|micros| (micros < NEVER).then(|| Duration::from_micros(micros)))
+        self.u64().map(|micros| (micros < NEVER).then(|| Duration::from_micros(micros)))
     }
 
     fn sized(&mut self) -> Option<&'a [u8]> {
@@ -411,27 +319,15 @@ impl<'a> Reader<'a> {
             0 => Outcome::Done,
             1 => Outcome::Missing,
             2 => Outcome::Refused,
-            3 => Outcome::Granted {
-                token: self.u64()?,
-                lease: self.millis()?,
-                shared: self.u8()? == Mode::Share as u8,
-            },
-            4 => Outcome::Queued {
-                stamp: self.u64()?,
-                lease: self.millis()?,
-                place: self.u32()?.into(),
-            },
+            3 => {
+                Outcome::Granted { token: self.u64()?, lease: self.millis()?, shared: self.u8()? == Mode::Share as u8 }
+            }
+            4 => Outcome::Queued { stamp: self.u64()?, lease: self.millis()?, place: self.u32()?.into() },
             5 => Outcome::Overweight { limit: self.u32()? },
             6 => {
                 let (cursor, now) = (self.u64()?, self.u64()?);
-                let entries = (0..self.u32()?)
-                    .map(|_| self.entry())
-                    .collect::<Option<_>>()?;
-                Outcome::Page(Box::new(Page {
-                    cursor,
-                    now,
-                    entries,
-                }))
+                let entries = (0..self.u32()?).map(|_| self.entry()).collect::<Option<_>>()?;
+                Outcome::Page(Box::new(Page { cursor, now, entries }))
             }
             _ => return None,
         })
@@ -443,35 +339,17 @@ impl<'a> Reader<'a> {
             id => {
                 let (client, serial) = id.split_at_checked(16)?;
                 let client = u64::from_str_radix(str::from_utf8(client).ok()?, 16).ok()?;
-                EntryId::Leased {
-                    client,
-                    serial: Reader(serial).u64()?,
-                }
+                EntryId::Leased { client, serial: Reader(serial).u64()? }
             }
         };
         let mut value = Reader(self.sized()?);
         let (_expiry, token, stamp) = (value.u64()?, value.u64()?, value.u64()?);
-        let mode =
-            *[Mode::Permit, Mode::Guard, Mode::Share, Mode::Drain].get(usize::from(value.u8()?))?;
+        let mode = *[Mode::Permit, Mode::Guard, Mode::Share, Mode::Drain].get(usize::from(value.u8()?))?;
         let (weight, max_locks, _lease) = (value.u32()?, value.u32()?, value.u32()?);
         let priority = i32::MAX.wrapping_sub_unsigned(value.u32()?);
-        let (key, instance, note) = (
-            Key::new(value.text()?).ok(),
-            Name::new(value.text()?).ok()?,
-            Note::new(value.text()?).ok(),
-        );
-        Some(Entry {
-            id,
-            mode,
-            token,
-            stamp,
-            weight,
-            max_locks,
-            priority,
-            key,
-            instance,
-            note,
-        })
+        let (key, instance, note) =
+            (Key::new(value.text()?).ok(), Name::new(value.text()?).ok()?, Note::new(value.text()?).ok());
+        Some(Entry { id, mode, token, stamp, weight, max_locks, priority, key, instance, note })
     }
 
     fn view(&mut self) -> Option<View> {
@@ -498,53 +376,23 @@ impl<'a> Reader<'a> {
 
     fn config(&mut self) -> Option<Config> {
         let (version, kind, blocked) = (self.u64()?, self.u8()?, self.u8()? == 1);
-        let (limit, lease, suspend, extra) = (
-            self.u32()?,
-            Lease::new(self.millis()?).ok(),
-            self.u8()? == 1,
-            self.u8()?,
-        );
+        let (limit, lease, suspend, extra) =
+            (self.u32()?, Lease::new(self.millis()?).ok(), self.u8()? == 1, self.u8()?);
         let spec = match kind {
             0 => None,
             1 => {
                 let max_locks = MaxLocks::new(limit).ok()?;
-                Some(
-                    LockSpec {
-                        max_locks,
-                        lease_seconds: lease?,
-                        suspend,
-                        min_replicas: extra,
-                    }
-                    .into(),
-                )
+                Some(LockSpec { max_locks, lease_seconds: lease?, suspend, min_replicas: extra }.into())
             }
             _ => {
                 let busy_threshold = Threshold::new(limit).ok()?;
-                Some(
-                    TrackerSpec {
-                        busy_threshold,
-                        lease_seconds: lease?,
-                        blocked: extra == 1,
-                        suspend,
-                    }
-                    .into(),
-                )
+                Some(TrackerSpec { busy_threshold, lease_seconds: lease?, blocked: extra == 1, suspend }.into())
             }
         };
         let owner = match self.u8()? {
             0 => None,
-            _ => Some(Owner::new(
-                self.text()?,
-                self.text()?,
-                self.u64()?,
-                self.u64()?,
-            )),
+            _ => Some(Owner::new(self.text()?, self.text()?, self.u64()?, self.u64()?)),
         };
-        Some(Config {
-            version,
-            spec,
-            owner,
-            blocked,
-        })
+        Some(Config { version, spec, owner, blocked })
     }
 }

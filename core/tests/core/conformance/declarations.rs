@@ -1,7 +1,5 @@
 use futures::{StreamExt, future::join_all};
-use penstock_core::{
-    Applied, ErrorKind, EventsFrom, Key, Kind, Owner, ResourceId, Undeclare, Update, Weight,
-};
+use penstock_core::{Applied, ErrorKind, EventsFrom, Key, Kind, Owner, ResourceId, Undeclare, Update, Weight};
 
 use super::*;
 
@@ -28,21 +26,9 @@ async fn a_declaration_wins_until_it_is_removed(fleet: Fleet) {
     declare_lock(&fleet.b, 1, |_| {}).await;
     let holder = lock(&fleet.a, 5).acquire().await.unwrap();
     let waiter = enqueue(&lock(&fleet.a, 5)).await;
-    assert!(
-        fleet
-            .b
-            .undeclare(Kind::Lock, &name(), Undeclare::Unowned)
-            .await
-            .unwrap()
-    );
+    assert!(fleet.b.undeclare(Kind::Lock, &name(), Undeclare::Unowned).await.unwrap());
     assert!(granted(waiter).await.is_valid() && holder.is_valid());
-    assert!(
-        !fleet
-            .b
-            .undeclare(Kind::Lock, &name(), Undeclare::Unowned)
-            .await
-            .unwrap()
-    );
+    assert!(!fleet.b.undeclare(Kind::Lock, &name(), Undeclare::Unowned).await.unwrap());
 }
 
 async fn growing_admits_waiters_under_every_key(fleet: Fleet) {
@@ -62,10 +48,7 @@ async fn growing_admits_more_waiters_than_one_step_does(fleet: Fleet) {
     declare_lock(&fleet.a, 1, |spec| spec.suspend = true).await;
     let lock = lock(&fleet.b, 1);
     let waiters: Vec<_> = (0..2500).map(|_| tokio::spawn(lock.acquire())).collect();
-    eventually_async("all wait", async || {
-        held_and_waiting(&lock).await == (0, 2500)
-    })
-    .await;
+    eventually_async("all wait", async || held_and_waiting(&lock).await == (0, 2500)).await;
     declare_lock(&fleet.a, 2500, |_| {}).await;
     let permits = join_all(waiters.into_iter().map(granted)).await;
     assert_eq!(held_and_waiting(&lock).await, (permits.len() as u64, 0));
@@ -78,10 +61,7 @@ async fn shrinking_revokes_nothing_and_refuses_the_overweight(fleet: Fleet) {
     let light = enqueue(&lock).await;
     let heavy = enqueue(&lock.clone().weight(Weight::new(3).unwrap())).await;
     declare_lock(&fleet.a, 2, |_| {}).await;
-    assert_eq!(
-        heavy.await.unwrap().unwrap_err().kind(),
-        ErrorKind::Overweight
-    );
+    assert_eq!(heavy.await.unwrap().unwrap_err().kind(), ErrorKind::Overweight);
     assert!(holders.iter().all(Permit::is_valid));
     holders.pop();
     assert_eq!(held_and_waiting(&lock).await, (2, 1));
@@ -103,54 +83,27 @@ async fn suspending_admits_nobody(fleet: Fleet) {
 }
 
 async fn declaring_the_same_again_changes_nothing(fleet: Fleet) {
-    assert_eq!(
-        fleet.a.declare(&name(), limit(1), None).await.unwrap(),
-        Applied::Created
-    );
+    assert_eq!(fleet.a.declare(&name(), limit(1), None).await.unwrap(), Applied::Created);
     let holder = lock(&fleet.a, 5).acquire().await.unwrap();
     let _waiter = enqueue(&lock(&fleet.b, 5)).await;
-    assert_eq!(
-        fleet.b.declare(&name(), limit(1), None).await.unwrap(),
-        Applied::Unchanged
-    );
+    assert_eq!(fleet.b.declare(&name(), limit(1), None).await.unwrap(), Applied::Unchanged);
     let status = lock(&fleet.a, 5).status().await.unwrap();
-    assert_eq!(
-        (status.held, status.waiting, status.holders[0].token),
-        (1, 1, holder.token())
-    );
-    assert_eq!(
-        fleet.b.declare(&name(), limit(2), None).await.unwrap(),
-        Applied::Configured
-    );
+    assert_eq!((status.held, status.waiting, status.holders[0].token), (1, 1, holder.token()));
+    assert_eq!(fleet.b.declare(&name(), limit(2), None).await.unwrap(), Applied::Configured);
 }
 
 async fn an_old_generation_never_overwrites_a_newer_one(fleet: Fleet) {
     let declare = async |client: &Client, uid, created, generation: u32| {
         let owner = Owner::new("cluster", uid, created, generation.into());
-        client
-            .declare(&name(), limit(generation), Some(owner))
-            .await
-            .unwrap()
+        client.declare(&name(), limit(generation), Some(owner)).await.unwrap()
     };
-    join_all((1..=6).map(|generation| {
-        declare(
-            if generation % 2 == 0 {
-                &fleet.a
-            } else {
-                &fleet.b
-            },
-            "old",
-            10,
-            generation,
-        )
-    }))
+    join_all(
+        (1..=6).map(|generation| declare(if generation % 2 == 0 { &fleet.a } else { &fleet.b }, "old", 10, generation)),
+    )
     .await;
     assert_eq!(lock(&fleet.a, 1).status().await.unwrap().max_locks, 6);
     assert_eq!(declare(&fleet.a, "old", 10, 5).await, Applied::Superseded);
-    assert_eq!(
-        declare(&fleet.a, "recreated", 11, 1).await,
-        Applied::Configured
-    );
+    assert_eq!(declare(&fleet.a, "recreated", 11, 1).await, Applied::Configured);
     assert_eq!(declare(&fleet.b, "old", 10, 7).await, Applied::Superseded);
 }
 
@@ -158,85 +111,38 @@ async fn owners_leave_each_others_declarations_alone(fleet: Fleet) {
     let (client, name) = (&fleet.a, name());
     let owner = |id| Some(Owner::new(id, "uid", 1, 1));
     let undeclare = async |id: &str, uid: Option<&str>| {
-        client
-            .undeclare(
-                Kind::Lock,
-                &name,
-                Undeclare::Owned {
-                    id: id.into(),
-                    uid: uid.map(Into::into),
-                },
-            )
-            .await
-            .unwrap()
+        client.undeclare(Kind::Lock, &name, Undeclare::Owned { id: id.into(), uid: uid.map(Into::into) }).await.unwrap()
     };
     client.declare(&name, limit(1), None).await.unwrap();
     assert!(!undeclare("east", None).await);
-    client
-        .declare(&name, limit(2), owner("east"))
-        .await
-        .unwrap();
+    client.declare(&name, limit(2), owner("east")).await.unwrap();
     for other in [None, owner("west")] {
-        assert_eq!(
-            client
-                .declare(&name, limit(3), other)
-                .await
-                .unwrap_err()
-                .kind(),
-            ErrorKind::Conflict
-        );
+        assert_eq!(client.declare(&name, limit(3), other).await.unwrap_err().kind(), ErrorKind::Conflict);
     }
-    assert_eq!(
-        client
-            .undeclare(Kind::Lock, &name, Undeclare::Unowned)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Conflict
-    );
+    assert_eq!(client.undeclare(Kind::Lock, &name, Undeclare::Unowned).await.unwrap_err().kind(), ErrorKind::Conflict);
     assert!(!undeclare("west", None).await && !undeclare("east", Some("another")).await);
-    assert_eq!(
-        lock(&fleet.b, 1).status().await.unwrap().owner,
-        owner("east")
-    );
+    assert_eq!(lock(&fleet.b, 1).status().await.unwrap().owner, owner("east"));
     assert!(undeclare("east", Some("uid")).await);
     assert_eq!(client.list().await.unwrap(), []);
 }
 
 async fn a_status_asks_for_one_update(fleet: Fleet) {
     let namespace = fleet.a.namespace().clone();
-    let updates = fleet
-        .a
-        .updates()
-        .await
-        .unwrap()
-        .filter_map(async |update| match update {
-            Update::Changed(id) if id.namespace == namespace => Some(id),
-            _ => None,
-        });
+    let updates = fleet.a.updates().await.unwrap().filter_map(async |update| match update {
+        Update::Changed(id) if id.namespace == namespace => Some(id),
+        _ => None,
+    });
     let mut updates = std::pin::pin!(updates);
     declare_lock(&fleet.a, 2, |_| {}).await;
     declare_tracker(&fleet.a, |_| {}).await;
     lock(&fleet.a, 1).status().await.unwrap();
     tracker(&fleet.a).status().await.unwrap();
     for _ in 0..3 {
-        lock(&fleet.b, 1)
-            .acquire()
-            .await
-            .unwrap()
-            .release()
-            .await
-            .unwrap();
+        lock(&fleet.b, 1).acquire().await.unwrap().release().await.unwrap();
     }
-    assert_eq!(
-        updates.next().await,
-        Some(ResourceId::new(Kind::Lock, namespace.clone(), name()))
-    );
+    assert_eq!(updates.next().await, Some(ResourceId::new(Kind::Lock, namespace.clone(), name())));
     let _guard = tracker(&fleet.b).increment().await.unwrap();
-    assert_eq!(
-        updates.next().await,
-        Some(ResourceId::new(Kind::Tracker, namespace.clone(), name()))
-    );
+    assert_eq!(updates.next().await, Some(ResourceId::new(Kind::Tracker, namespace.clone(), name())));
 }
 
 async fn events_arrive_in_order_and_once(fleet: Fleet) {
@@ -245,26 +151,8 @@ async fn events_arrive_in_order_and_once(fleet: Fleet) {
     for (id, event) in [("2", "first"), ("2", "repeat"), ("3", "second")] {
         fleet.a.publish_event(id, event).await.unwrap();
     }
-    assert_eq!(
-        from_now
-            .take(2)
-            .map(Result::unwrap)
-            .collect::<Vec<_>>()
-            .await,
-        ["first", "second"]
-    );
+    assert_eq!(from_now.take(2).map(Result::unwrap).collect::<Vec<_>>().await, ["first", "second"]);
     let all = fleet.b.events(EventsFrom::Oldest).await.unwrap();
-    assert_eq!(
-        all.take(3).map(Result::unwrap).collect::<Vec<_>>().await,
-        ["early", "first", "second"]
-    );
-    assert_eq!(
-        fleet
-            .a
-            .publish_event("4", &"x".repeat(70_000))
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Invalid
-    );
+    assert_eq!(all.take(3).map(Result::unwrap).collect::<Vec<_>>().await, ["early", "first", "second"]);
+    assert_eq!(fleet.a.publish_event("4", &"x".repeat(70_000)).await.unwrap_err().kind(), ErrorKind::Invalid);
 }

@@ -43,29 +43,20 @@ async fn never_exceeds_the_limit(fleet: Fleet) {
     let (inside, most) = (Arc::new(AtomicU32::new(0)), Arc::new(AtomicU32::new(0)));
     let workers = (0..24).map(|number| {
         let weight = 1 + number % 3;
-        let lock = weighing(
-            lock(if number % 2 == 0 { &fleet.a } else { &fleet.b }, 4),
-            weight,
-        );
+        let lock = weighing(lock(if number % 2 == 0 { &fleet.a } else { &fleet.b }, 4), weight);
         let (inside, most) = (inside.clone(), most.clone());
         tokio::spawn(async move {
             let mut last = Token::new(0);
             for _ in 0..10 {
                 let permit = lock.acquire().await.unwrap();
                 assert!(std::mem::replace(&mut last, permit.token()) < permit.token());
-                most.fetch_max(
-                    inside.fetch_add(weight, Ordering::SeqCst) + weight,
-                    Ordering::SeqCst,
-                );
+                most.fetch_max(inside.fetch_add(weight, Ordering::SeqCst) + weight, Ordering::SeqCst);
                 tokio::time::sleep(Duration::from_millis(1)).await;
                 inside.fetch_sub(weight, Ordering::SeqCst);
             }
         })
     });
-    join_all(workers)
-        .await
-        .into_iter()
-        .for_each(|worker| worker.unwrap());
+    join_all(workers).await.into_iter().for_each(|worker| worker.unwrap());
     assert_eq!(most.load(Ordering::SeqCst), 4);
     until_empty(&lock(&fleet.a, 4)).await;
     assert_eq!(fleet.a.list().await.unwrap(), []);
@@ -78,14 +69,8 @@ async fn serves_by_priority_then_arrival(fleet: Fleet) {
         let client = if number % 2 == 0 { &fleet.a } else { &fleet.b };
         waiters.push(Some(enqueue(&lock(client, 1).priority(priority)).await));
     }
-    let listed: Vec<_> = lock(&fleet.a, 1)
-        .status()
-        .await
-        .unwrap()
-        .waiters
-        .iter()
-        .map(|waiter| waiter.priority)
-        .collect();
+    let listed: Vec<_> =
+        lock(&fleet.a, 1).status().await.unwrap().waiters.iter().map(|waiter| waiter.priority).collect();
     assert_eq!(listed, [i32::MAX, 5, 5, 0, 0, -1, i32::MIN]);
     for next in [4, 2, 6, 0, 3, 5, 1] {
         let token = holder.token();
@@ -99,18 +84,9 @@ async fn a_heavy_waiter_is_not_overtaken_by_light_ones(fleet: Fleet) {
     let light = lock(&fleet.a, 2);
     let holder = light.acquire().await.unwrap();
     let heavy = enqueue(&weighing(lock(&fleet.b, 2), 2)).await;
-    assert!(
-        light.try_acquire().await.unwrap().is_none(),
-        "there is room, but it would jump the queue"
-    );
+    assert!(light.try_acquire().await.unwrap().is_none(), "there is room, but it would jump the queue");
     let behind = enqueue(&light).await;
-    let urgent = light
-        .clone()
-        .priority(1)
-        .try_acquire()
-        .await
-        .unwrap()
-        .expect("a higher priority is ahead anyway");
+    let urgent = light.clone().priority(1).try_acquire().await.unwrap().expect("a higher priority is ahead anyway");
     drop((holder, urgent));
     let heavy = granted(heavy).await;
     assert_eq!(held_and_waiting(&light).await, (2, 1));
@@ -128,48 +104,23 @@ async fn a_cancelled_head_lets_those_behind_it_in(fleet: Fleet) {
 
 async fn refuses_a_weight_above_the_limit(fleet: Fleet) {
     let error = weighing(lock(&fleet.a, 2), 3).acquire().await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.is_transient()),
-        (ErrorKind::Overweight, false)
-    );
+    assert_eq!((error.kind(), error.is_transient()), (ErrorKind::Overweight, false));
     assert!(error.to_string().contains("limit is 2"), "{error}");
 }
 
 async fn keys_have_their_own_limits_and_never_collide(fleet: Fleet) {
-    let keys = [
-        "a",
-        "a ",
-        "A",
-        "a:b",
-        "a\0",
-        "{a}",
-        "é",
-        "e\u{301}",
-        ".m",
-        "drains",
-        "a\u{1b}[2J",
-        &"k".repeat(512),
-    ];
+    let keys = ["a", "a ", "A", "a:b", "a\0", "{a}", "é", "e\u{301}", ".m", "drains", "a\u{1b}[2J", &"k".repeat(512)];
     let mut permits = vec![lock(&fleet.a, 1).try_acquire().await.unwrap().unwrap()];
     let mut waiters = Vec::new();
     for key in keys {
-        permits.push(
-            keyed(lock(&fleet.a, 1), key)
-                .try_acquire()
-                .await
-                .unwrap()
-                .expect(key),
-        );
+        permits.push(keyed(lock(&fleet.a, 1), key).try_acquire().await.unwrap().expect(key));
         waiters.push(enqueue(&keyed(lock(&fleet.b, 1), key)).await);
     }
     assert_eq!(held_and_waiting(&lock(&fleet.a, 1)).await, (13, 12));
     while let Some(waiter) = waiters.pop() {
         permits.pop().unwrap().release().await.unwrap();
         granted(waiter).await.release().await.unwrap();
-        assert_eq!(
-            held_and_waiting(&lock(&fleet.a, 1)).await,
-            (permits.len() as u64, waiters.len() as u64)
-        );
+        assert_eq!(held_and_waiting(&lock(&fleet.a, 1)).await, (permits.len() as u64, waiters.len() as u64));
     }
     permits.pop().unwrap().release().await.unwrap();
     assert_eq!(fleet.a.list().await.unwrap(), []);
@@ -189,28 +140,14 @@ async fn names_never_collide(fleet: Fleet) {
     ];
     let mut permits = Vec::new();
     for (suffix, name) in pairs {
-        let client = fleet
-            .a
-            .in_namespace(Namespace::new(format!("{base}{suffix}")).unwrap());
-        let lock = client
-            .lock(name)
-            .unwrap()
-            .max_locks(MaxLocks::new(1).unwrap());
+        let client = fleet.a.in_namespace(Namespace::new(format!("{base}{suffix}")).unwrap());
+        let lock = client.lock(name).unwrap().max_locks(MaxLocks::new(1).unwrap());
         permits.push(lock.try_acquire().await.unwrap().expect(name));
     }
     let listed = fleet.b.list().await.unwrap();
     let listed: Vec<_> = listed.iter().map(|id| id.name.as_str()).collect();
     assert_eq!(listed, ["x", "x%2Fy", "x/y", "x:queue", "日本 語"]);
-    assert_eq!(
-        fleet
-            .b
-            .in_namespace(Namespace::new(format!("{base}*")).unwrap())
-            .list()
-            .await
-            .unwrap()
-            .len(),
-        1
-    );
+    assert_eq!(fleet.b.in_namespace(Namespace::new(format!("{base}*")).unwrap()).list().await.unwrap().len(), 1);
 }
 
 async fn a_timeout_leaves_nothing_queued(fleet: Fleet) {
@@ -218,10 +155,7 @@ async fn a_timeout_leaves_nothing_queued(fleet: Fleet) {
     let other = lock(&fleet.b, 1);
     for timeout in [Duration::ZERO, Duration::from_millis(50)] {
         let error = other.acquire().timeout(timeout).await.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.is_transient()),
-            (ErrorKind::Timeout, true)
-        );
+        assert_eq!((error.kind(), error.is_transient()), (ErrorKind::Timeout, true));
         assert_eq!(held_and_waiting(&other).await, (1, 0));
     }
 }
@@ -230,11 +164,7 @@ async fn reports_the_place_in_the_queue(fleet: Fleet) {
     let _holder = lock(&fleet.a, 1).acquire().await.unwrap();
     let ahead = enqueue(&lock(&fleet.a, 1)).await;
     let (places, mut told) = tokio::sync::mpsc::unbounded_channel();
-    let waiter = tokio::spawn(
-        lock(&fleet.b, 1)
-            .acquire()
-            .on_queue(move |place| places.send(place).unwrap()),
-    );
+    let waiter = tokio::spawn(lock(&fleet.b, 1).acquire().on_queue(move |place| places.send(place).unwrap()));
     assert_eq!(told.recv().await, Some(2));
     ahead.abort();
     assert_eq!(told.recv().await, Some(1));
@@ -248,11 +178,7 @@ async fn holders_and_waiters_outlive_many_leases(fleet: Fleet) {
     let first = enqueue(&short(&fleet.b)).await;
     // With its long lease, this one would move ahead if the first ever lost its place.
     let second = enqueue(&lock(&fleet.a, 1)).await;
-    assert!(
-        tokio::time::timeout(lease * 3, holder.lost())
-            .await
-            .is_err()
-    );
+    assert!(tokio::time::timeout(lease * 3, holder.lost()).await.is_err());
     drop(holder);
     let first = granted(first).await;
     assert_eq!(held_and_waiting(&short(&fleet.a)).await, (1, 1));
@@ -265,11 +191,7 @@ async fn dropping_a_future_at_any_point_leaves_nothing(fleet: Fleet) {
     for contended in [false, true] {
         for polls in 0..4 {
             for let_the_answer_arrive in [false, true] {
-                let holder = if contended {
-                    Some(lock.acquire().await.unwrap())
-                } else {
-                    None
-                };
+                let holder = if contended { Some(lock.acquire().await.unwrap()) } else { None };
                 let mut cycle = Box::pin(async { lock.acquire().await.unwrap().release().await });
                 for poll in 0..polls {
                     if (&mut cycle).now_or_never().is_some() {
@@ -288,30 +210,15 @@ async fn dropping_a_future_at_any_point_leaves_nothing(fleet: Fleet) {
 }
 
 async fn several_locks_in_any_order_do_not_deadlock(fleet: Fleet) {
-    let one = |client: &Client, name| {
-        client
-            .lock(name)
-            .unwrap()
-            .max_locks(MaxLocks::new(1).unwrap())
-    };
+    let one = |client: &Client, name| client.lock(name).unwrap().max_locks(MaxLocks::new(1).unwrap());
     let take = async |client, names: [&'static str; 3]| {
         for _ in 0..20 {
-            let permits = acquire_all(names.map(|name| one(client, name)), LONG)
-                .await
-                .unwrap();
+            let permits = acquire_all(names.map(|name| one(client, name)), LONG).await.unwrap();
             let first = one(client, names[0]).status().await.unwrap();
-            assert_eq!(
-                first.holders[0].token,
-                permits[0].token(),
-                "permits come in the order given"
-            );
+            assert_eq!(first.holders[0].token, permits[0].token(), "permits come in the order given");
         }
     };
-    tokio::join!(
-        take(&fleet.a, ["x", "y", "z"]),
-        take(&fleet.b, ["z", "y", "x"]),
-        take(&fleet.b, ["y", "z", "x"])
-    );
+    tokio::join!(take(&fleet.a, ["x", "y", "z"]), take(&fleet.b, ["z", "y", "x"]), take(&fleet.b, ["y", "z", "x"]));
     let twice = acquire_all([one(&fleet.a, "x"), one(&fleet.a, "x")], LONG).await;
     assert_eq!(twice.unwrap_err().kind(), ErrorKind::Invalid);
 }
@@ -319,12 +226,7 @@ async fn several_locks_in_any_order_do_not_deadlock(fleet: Fleet) {
 async fn failing_to_get_several_locks_keeps_none(fleet: Fleet) {
     let _holder = lock(&fleet.a, 1).acquire().await.unwrap();
     let earlier = fleet.b.lock("earlier").unwrap();
-    let error = acquire_all(
-        [lock(&fleet.b, 1), earlier.clone()],
-        Duration::from_millis(200),
-    )
-    .await
-    .unwrap_err();
+    let error = acquire_all([lock(&fleet.b, 1), earlier.clone()], Duration::from_millis(200)).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Timeout);
     assert_eq!(held_and_waiting(&earlier).await, (0, 0));
 }
@@ -335,26 +237,15 @@ async fn a_revoked_holder_is_told(fleet: Fleet) {
     assert!(!lock(&fleet.b, 1).revoke(Token::new(1)).await.unwrap());
     assert!(lock(&fleet.b, 1).revoke(holder.token()).await.unwrap());
     let error = holder.lost().await;
-    assert!(
-        error.kind() == ErrorKind::Lost
-            && error.to_string().contains("revoked")
-            && !holder.is_valid()
-    );
+    assert!(error.kind() == ErrorKind::Lost && error.to_string().contains("revoked") && !holder.is_valid());
     let _next = granted(waiter).await;
     holder.release().await.unwrap();
-    assert_eq!(
-        held_and_waiting(&lock(&fleet.a, 1)).await,
-        (1, 0),
-        "the old holder's release spares the new one"
-    );
+    assert_eq!(held_and_waiting(&lock(&fleet.a, 1)).await, (1, 0), "the old holder's release spares the new one");
 }
 
 async fn a_detached_permit_is_taken_once_and_released_by_anyone(fleet: Fleet) {
     let (a, b) = (lock(&fleet.a, 2), lock(&fleet.b, 2));
-    let (one, other) = tokio::join!(
-        a.acquire_detached("run", LONG, LONG),
-        b.acquire_detached("run", LONG, LONG)
-    );
+    let (one, other) = tokio::join!(a.acquire_detached("run", LONG, LONG), b.acquire_detached("run", LONG, LONG));
     let token = one.unwrap();
     assert_eq!(token, other.unwrap());
     fleet.b.flush().await;
@@ -362,19 +253,13 @@ async fn a_detached_permit_is_taken_once_and_released_by_anyone(fleet: Fleet) {
     assert!(b.release_detached("run", Some(token)).await.unwrap());
     assert!(!b.release_detached("run", None).await.unwrap());
     assert!(a.acquire_detached("run", LONG, LONG).await.unwrap() > token);
-    assert!(
-        !b.release_detached("run", Some(token)).await.unwrap(),
-        "a late release spares the newer permit"
-    );
+    assert!(!b.release_detached("run", Some(token)).await.unwrap(), "a late release spares the newer permit");
     assert_eq!(held_and_waiting(&a).await, (1, 0));
 }
 
 async fn a_detached_permit_ends_with_its_time_to_live(fleet: Fleet) {
     let (started, ttl) = (std::time::Instant::now(), Duration::from_secs(1));
-    let token = lock(&fleet.a, 1)
-        .acquire_detached("run", ttl, LONG)
-        .await
-        .unwrap();
+    let token = lock(&fleet.a, 1).acquire_detached("run", ttl, LONG).await.unwrap();
     assert!(lock(&fleet.b, 1).acquire().await.unwrap().token() > token);
     assert!(started.elapsed() >= ttl);
 }
@@ -384,36 +269,12 @@ async fn status_counts_all_and_lists_the_first(fleet: Fleet) {
     let permits = join_all((0..1100).map(|_| lock.acquire())).await;
     let waiter = enqueue(&weighing(lock.clone(), 7)).await;
     let status = fleet.b.lock(name()).unwrap().status().await.unwrap();
-    assert_eq!(
-        (
-            status.max_locks,
-            status.held,
-            status.waiting,
-            status.available
-        ),
-        (1100, 1100, 1, false)
-    );
-    let mut tokens: Vec<_> = permits
-        .iter()
-        .map(|permit| permit.as_ref().unwrap().token())
-        .collect();
+    assert_eq!((status.max_locks, status.held, status.waiting, status.available), (1100, 1100, 1, false));
+    let mut tokens: Vec<_> = permits.iter().map(|permit| permit.as_ref().unwrap().token()).collect();
     tokens.sort();
-    assert_eq!(
-        status
-            .holders
-            .iter()
-            .map(|holder| holder.token)
-            .collect::<Vec<_>>(),
-        tokens[..100]
-    );
+    assert_eq!(status.holders.iter().map(|holder| holder.token).collect::<Vec<_>>(), tokens[..100]);
     let holder = &status.holders[0];
-    assert_eq!(
-        (
-            holder.instance.as_str(),
-            holder.note.as_ref().unwrap().as_str()
-        ),
-        ("a", "copying")
-    );
+    assert_eq!((holder.instance.as_str(), holder.note.as_ref().unwrap().as_str()), ("a", "copying"));
     assert_eq!(status.waiters[0].weight, 7);
     waiter.abort();
 }

@@ -7,9 +7,7 @@ mod trackers;
 use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures::{FutureExt, StreamExt, future::LocalBoxFuture, stream};
-use penstock_core::{
-    Client, Lock, LockSpec, MaxLocks, Name, Namespace, Permit, Result, Tracker, TrackerSpec,
-};
+use penstock_core::{Client, Lock, LockSpec, MaxLocks, Name, Namespace, Permit, Result, Tracker, TrackerSpec};
 use penstock_testkit::{Topology, eventually_async, repo_root, within};
 use tokio::task::JoinHandle;
 
@@ -35,10 +33,7 @@ pub fn name() -> Name {
 }
 
 pub fn lock(client: &Client, limit: u32) -> Lock {
-    client
-        .lock(name())
-        .unwrap()
-        .max_locks(MaxLocks::new(limit).unwrap())
+    client.lock(name()).unwrap().max_locks(MaxLocks::new(limit).unwrap())
 }
 
 pub fn tracker(client: &Client) -> Tracker {
@@ -61,10 +56,7 @@ pub async fn declare_tracker(client: &Client, change: impl FnOnce(&mut TrackerSp
 /// Starts a waiter, and returns once it is in the queue.
 pub async fn enqueue(lock: &Lock) -> JoinHandle<Result<Permit>> {
     let (queued, mut told) = tokio::sync::mpsc::unbounded_channel();
-    let waiter = tokio::spawn(
-        lock.acquire()
-            .on_queue(move |place| queued.send(place).unwrap_or(())),
-    );
+    let waiter = tokio::spawn(lock.acquire().on_queue(move |place| queued.send(place).unwrap_or(())));
     assert!(told.recv().await.is_some(), "it did not have to wait");
     waiter
 }
@@ -79,37 +71,18 @@ pub async fn held_and_waiting(lock: &Lock) -> (u64, u64) {
 }
 
 pub async fn until_empty(lock: &Lock) {
-    eventually_async("nothing is held or queued", async || {
-        held_and_waiting(lock).await == (0, 0)
-    })
-    .await;
+    eventually_async("nothing is held or queued", async || held_and_waiting(lock).await == (0, 0)).await;
 }
 
 async fn run(a: Client, b: Client) {
     let cases = [locks::CASES, trackers::CASES, declarations::CASES].concat();
     let run = async |(number, (name, case)): (usize, Case)| {
         let namespace = Namespace::new(format!("case-{number}")).unwrap();
-        let fleet = Fleet {
-            a: a.in_namespace(namespace.clone()),
-            b: b.in_namespace(namespace),
-        };
-        AssertUnwindSafe(within(name, case(fleet)))
-            .catch_unwind()
-            .await
-            .err()
-            .map(|_| name)
+        let fleet = Fleet { a: a.in_namespace(namespace.clone()), b: b.in_namespace(namespace) };
+        AssertUnwindSafe(within(name, case(fleet))).catch_unwind().await.err().map(|_| name)
     };
-    let failed: Vec<_> = stream::iter(cases)
-        .enumerate()
-        .map(run)
-        .buffer_unordered(8)
-        .collect()
-        .await;
-    assert_eq!(
-        failed.into_iter().flatten().collect::<Vec<_>>(),
-        [""; 0],
-        "these cases failed"
-    );
+    let failed: Vec<_> = stream::iter(cases).enumerate().map(run).buffer_unordered(8).collect().await;
+    assert_eq!(failed.into_iter().flatten().collect::<Vec<_>>(), [""; 0], "these cases failed");
 }
 
 /// Wake-ups must come by push: the fallback is set to outlast the suite's patience.
@@ -123,27 +96,15 @@ fn instance(name: &str) -> penstock_core::ClientBuilder {
 
 async fn run_on(topology: &Topology) {
     let a = instance("a").connect(topology.config()).await.unwrap();
-    let b = instance("b")
-        .dedicated_thread(true)
-        .connect(topology.config())
-        .await
-        .unwrap();
+    let b = instance("b").dedicated_thread(true).connect(topology.config()).await.unwrap();
     run(a, b).await;
 }
 
 /// The rules of the `ACL SETUSER` line in the manual.
 fn least_acl() -> String {
     let manual = std::fs::read_to_string(repo_root().join("docs/redis.md")).unwrap();
-    let (_, rules) = manual
-        .split_once("ACL SETUSER penstock on >PASSWORD")
-        .unwrap();
-    rules
-        .split("```")
-        .next()
-        .unwrap()
-        .split_whitespace()
-        .collect::<Vec<_>>()
-        .join(" ")
+    let (_, rules) = manual.split_once("ACL SETUSER penstock on >PASSWORD").unwrap();
+    rules.split("```").next().unwrap().split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -174,27 +135,14 @@ async fn the_documented_least_acl() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sentinel() {
-    run_on(
-        &Topology::builder()
-            .password("data")
-            .sentinel_password("sentinel")
-            .sentinel(),
-    )
-    .await;
+    run_on(&Topology::builder().password("data").sentinel_password("sentinel").sentinel()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn cluster_spreads_over_its_shards() {
-    let topology = Topology::builder()
-        .user("penstock", &format!("{} +cluster|slots", least_acl()))
-        .cluster();
+    let topology = Topology::builder().user("penstock", &format!("{} +cluster|slots", least_acl())).cluster();
     run_on(&topology).await;
     for primary in topology.primaries() {
-        assert!(
-            primary
-                .keys()
-                .iter()
-                .any(|key| key.contains(":lock:") || key.contains(":tracker:"))
-        );
+        assert!(primary.keys().iter().any(|key| key.contains(":lock:") || key.contains(":tracker:")));
     }
 }

@@ -28,28 +28,18 @@ cases![
 ];
 
 async fn until_gate_closed(tracker: &Tracker) {
-    eventually_async("the gate closes", async || {
-        tracker.status().await.unwrap().gate_closed
-    })
-    .await;
+    eventually_async("the gate closes", async || tracker.status().await.unwrap().gate_closed).await;
 }
 
 async fn is_busy_from_the_first_increment_to_the_last_decrement(fleet: Fleet) {
     let (a, b) = (tracker(&fleet.a), tracker(&fleet.b));
     assert!(!b.is_blocked().await.unwrap());
-    let mut guards = vec![
-        a.increment().await.unwrap(),
-        a.increment().await.unwrap(),
-        b.increment().await.unwrap(),
-    ];
+    let mut guards = vec![a.increment().await.unwrap(), a.increment().await.unwrap(), b.increment().await.unwrap()];
     let mut waiting = Box::pin(b.wait_if_blocked(LONG));
     while let Some(guard) = guards.pop() {
         assert!(a.is_blocked().await.unwrap() && b.is_blocked().await.unwrap());
         assert!((&mut waiting).now_or_never().is_none());
-        assert_eq!(
-            b.wait_if_blocked(Duration::ZERO).await.unwrap_err().kind(),
-            ErrorKind::Timeout
-        );
+        assert_eq!(b.wait_if_blocked(Duration::ZERO).await.unwrap_err().kind(), ErrorKind::Timeout);
         drop(guard);
     }
     waiting.await.unwrap();
@@ -70,52 +60,27 @@ async fn a_wait_that_starts_after_an_increment_never_sees_idle(fleet: Fleet) {
 async fn the_count_catches_up_and_names_its_instances(fleet: Fleet) {
     let a = tracker(&fleet.a).note("importing".parse().unwrap());
     let mut guards = join_all((0..5).map(|_| a.increment())).await;
-    let ids: std::collections::HashSet<_> = guards
-        .iter()
-        .map(|guard| guard.as_ref().unwrap().id())
-        .collect();
-    assert_eq!(
-        ids.len(),
-        1,
-        "increments that start together share one entry"
-    );
+    let ids: std::collections::HashSet<_> = guards.iter().map(|guard| guard.as_ref().unwrap().id()).collect();
+    assert_eq!(ids.len(), 1, "increments that start together share one entry");
     for count in [5, 2] {
         guards.truncate(count);
-        eventually_async("the count", async || {
-            tracker(&fleet.b).status().await.unwrap().count == count as u64
-        })
-        .await;
+        eventually_async("the count", async || tracker(&fleet.b).status().await.unwrap().count == count as u64).await;
     }
     let instances = tracker(&fleet.b).status().await.unwrap().instances;
-    let [only] = instances.as_slice() else {
-        panic!("{instances:?}")
-    };
-    assert_eq!(
-        (
-            only.instance.as_str(),
-            only.count,
-            only.note.as_ref().unwrap().as_str()
-        ),
-        ("a", 2, "importing")
-    );
+    let [only] = instances.as_slice() else { panic!("{instances:?}") };
+    assert_eq!((only.instance.as_str(), only.count, only.note.as_ref().unwrap().as_str()), ("a", 2, "importing"));
 }
 
 async fn a_surplus_decrement_cancels_nobody_elses_work(fleet: Fleet) {
     let a = tracker(&fleet.a);
     let guard = a.increment().await.unwrap();
     a.increment_plain().await.unwrap();
-    assert_eq!(
-        [tracker(&fleet.a).decrement(), a.decrement(), a.decrement()],
-        [true, false, false]
-    );
+    assert_eq!([tracker(&fleet.a).decrement(), a.decrement(), a.decrement()], [true, false, false]);
     assert!(a.is_blocked().await.unwrap());
     drop(guard);
     assert!(!a.is_blocked().await.unwrap());
     a.increment_plain().await.unwrap();
-    assert!(
-        tracker(&fleet.b).is_blocked().await.unwrap(),
-        "the count did not go below zero"
-    );
+    assert!(tracker(&fleet.b).is_blocked().await.unwrap(), "the count did not go below zero");
     a.decrement();
 }
 
@@ -144,10 +109,7 @@ async fn a_higher_threshold_counts_exactly(fleet: Fleet) {
 async fn raising_the_threshold_under_a_share_gives_no_false_idle(fleet: Fleet) {
     let (a, b) = (tracker(&fleet.a), tracker(&fleet.b));
     let shared = join_all((0..5).map(|_| a.increment())).await;
-    declare_tracker(&fleet.b, |spec| {
-        spec.busy_threshold = Threshold::new(3).unwrap()
-    })
-    .await;
+    declare_tracker(&fleet.b, |spec| spec.busy_threshold = Threshold::new(3).unwrap()).await;
     assert!(b.is_blocked().await.unwrap() && a.is_blocked().await.unwrap());
     let _counted_alone = a.increment().await.unwrap();
     drop(shared);
@@ -158,21 +120,12 @@ async fn can_be_blocked_by_hand(fleet: Fleet) {
     let (a, b) = (tracker(&fleet.a), tracker(&fleet.b));
     a.set_blocked().await.unwrap();
     declare_tracker(&fleet.a, |spec| spec.blocked = true).await;
-    assert_eq!(
-        b.drain().timeout(Duration::ZERO).await.unwrap_err().kind(),
-        ErrorKind::Timeout
-    );
+    assert_eq!(b.drain().timeout(Duration::ZERO).await.unwrap_err().kind(), ErrorKind::Timeout);
     b.set_unblocked().await.unwrap();
-    assert!(
-        b.is_blocked().await.unwrap(),
-        "the declaration still blocks it"
-    );
+    assert!(b.is_blocked().await.unwrap(), "the declaration still blocks it");
     a.set_blocked().await.unwrap();
     declare_tracker(&fleet.a, |_| {}).await;
-    assert!(
-        b.is_blocked().await.unwrap(),
-        "a declaration does not undo set_blocked"
-    );
+    assert!(b.is_blocked().await.unwrap(), "a declaration does not undo set_blocked");
     let (waited, unblocked) = tokio::join!(b.wait_if_blocked(LONG), a.set_unblocked());
     waited.and(unblocked).unwrap();
 }
@@ -184,37 +137,21 @@ async fn streams_changes_and_runs_handlers(fleet: Fleet) {
         let calls = calls.clone();
         move || std::future::ready(calls.send(state).unwrap())
     };
-    let handlers = (
-        b.on_blocked(handler(TrackerState::Busy)).await,
-        b.on_unblocked(handler(TrackerState::Idle)).await,
-    );
+    let handlers = (b.on_blocked(handler(TrackerState::Busy)).await, b.on_unblocked(handler(TrackerState::Idle)).await);
     let mut changes = b.changes().map(Result::unwrap);
     assert_eq!(changes.next().await, Some(TrackerState::Idle));
     for _ in 0..3 {
         let guard = a.increment().await.unwrap();
-        assert_eq!(
-            (changes.next().await, called.recv().await),
-            (Some(TrackerState::Busy), Some(TrackerState::Busy))
-        );
+        assert_eq!((changes.next().await, called.recv().await), (Some(TrackerState::Busy), Some(TrackerState::Busy)));
         drop(guard);
-        assert_eq!(
-            (changes.next().await, called.recv().await),
-            (Some(TrackerState::Idle), Some(TrackerState::Idle))
-        );
+        assert_eq!((changes.next().await, called.recv().await), (Some(TrackerState::Idle), Some(TrackerState::Idle)));
     }
     drop((handlers, calls));
-    assert_eq!(
-        called.recv().await,
-        None,
-        "dropping a subscription drops its handler"
-    );
+    assert_eq!(called.recv().await, None, "dropping a subscription drops its handler");
 }
 
 async fn a_drain_completes_under_overlapping_traffic_and_overlaps_none(fleet: Fleet) {
-    let (working, stop) = (
-        Arc::new(AtomicU32::new(0)),
-        Arc::new(AtomicBool::new(false)),
-    );
+    let (working, stop) = (Arc::new(AtomicU32::new(0)), Arc::new(AtomicBool::new(false)));
     let traffic: Vec<_> = (0..8_u64)
         .map(|number| {
             let tracker = tracker(if number % 2 == 0 { &fleet.a } else { &fleet.b });
@@ -230,10 +167,7 @@ async fn a_drain_completes_under_overlapping_traffic_and_overlaps_none(fleet: Fl
         })
         .collect();
     for client in [&fleet.a, &fleet.b].repeat(3) {
-        eventually_async("traffic flows", async || {
-            working.load(Ordering::SeqCst) >= 4
-        })
-        .await;
+        eventually_async("traffic flows", async || working.load(Ordering::SeqCst) >= 4).await;
         let drain = tracker(client).drain().await.unwrap();
         for _ in 0..10 {
             assert_eq!(working.load(Ordering::SeqCst), 0);
@@ -242,10 +176,7 @@ async fn a_drain_completes_under_overlapping_traffic_and_overlaps_none(fleet: Fl
         drain.release().await.unwrap();
     }
     stop.store(true, Ordering::SeqCst);
-    join_all(traffic)
-        .await
-        .into_iter()
-        .for_each(|task| task.unwrap());
+    join_all(traffic).await.into_iter().for_each(|task| task.unwrap());
 }
 
 async fn drainers_take_turns_with_waiting_work_between_them(fleet: Fleet) {
@@ -259,14 +190,7 @@ async fn drainers_take_turns_with_waiting_work_between_them(fleet: Fleet) {
     let token = first.token();
     first.release().await.unwrap();
     let work = work.await.unwrap();
-    assert_eq!(
-        b.increment()
-            .timeout(Duration::ZERO)
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Timeout
-    );
+    assert_eq!(b.increment().timeout(Duration::ZERO).await.unwrap_err().kind(), ErrorKind::Timeout);
     assert!((&mut second).now_or_never().is_none());
     drop(work);
     assert!(second.await.unwrap().token() > token);
@@ -284,10 +208,7 @@ async fn nested_increments_pass_a_closed_gate(fleet: Fleet) {
     drop((outer, in_scope));
     fleet.a.flush().await;
     assert!(b.increment().under(&gone).timeout(now).await.is_err());
-    assert!(
-        (&mut draining).now_or_never().is_none(),
-        "nested work counts"
-    );
+    assert!((&mut draining).now_or_never().is_none(), "nested work counts");
     drop(by_id);
     let drain = draining.await.unwrap().unwrap();
     assert!(drain.scope(b.increment().timeout(now)).await.is_ok());
@@ -302,14 +223,7 @@ async fn an_abandoned_drain_reopens_the_gate(fleet: Fleet) {
     assert!((&mut work).now_or_never().is_none());
     draining.abort();
     assert!(work.await.unwrap().is_valid());
-    assert_eq!(
-        b.drain()
-            .timeout(Duration::from_millis(50))
-            .await
-            .unwrap_err()
-            .kind(),
-        ErrorKind::Timeout
-    );
+    assert_eq!(b.drain().timeout(Duration::from_millis(50)).await.unwrap_err().kind(), ErrorKind::Timeout);
     assert!(!b.status().await.unwrap().gate_closed);
 }
 

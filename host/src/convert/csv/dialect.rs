@@ -21,41 +21,23 @@ pub(super) fn records<'a>(job: &Job<'a>) -> Result<Records<impl BufRead + use<'a
     // Excel reads and some exporters write this line to name the delimiter.
     let declared = match sample.as_slice() {
         [b's', b'e', b'p', b'=', delimiter, b'\r' | b'\n', ..]
-        | [
-            b'"',
-            b's',
-            b'e',
-            b'p',
-            b'=',
-            delimiter,
-            b'"',
-            b'\r' | b'\n',
-            ..,
-        ] => Some(*delimiter),
+        | [b'"', b's', b'e', b'p', b'=', delimiter, b'"', b'\r' | b'\n', ..] => Some(*delimiter),
         _ => None,
     };
     let skipped = job.request.skip_lines.max(declared.is_some().into());
     let mut rest = sample.as_slice();
     for _ in 0..skipped {
         let Some(end) = rest.iter().position(|byte| b"\r\n".contains(byte)) else {
-            fail!(
-                "\"skip_lines\" is {skipped}, which leaves no header in the first {} KiB",
-                SAMPLE_BYTES >> 10
-            );
+            fail!("\"skip_lines\" is {skipped}, which leaves no header in the first {} KiB", SAMPLE_BYTES >> 10);
         };
-        rest = &rest[end
-            + if rest[end..].starts_with(b"\r\n") {
-                2
-            } else {
-                1
-            }..];
+        rest = &rest[end + if rest[end..].starts_with(b"\r\n") { 2 } else { 1 }..];
     }
 
     let delimiter = match (job.request.delimiter, declared) {
         (Some(given), _) if given.is_ascii() && !"\"\r\n".contains(given) => given as u8,
-        (Some(given), _) => fail!(
-            "\"delimiter\" must be an ASCII character other than a quote or a line break, not {given:?}"
-        ),
+        (Some(given), _) => {
+            fail!("\"delimiter\" must be an ASCII character other than a quote or a line break, not {given:?}")
+        }
         (None, Some(declared)) => declared,
         (None, None) => detect(rest)?,
     };
@@ -69,11 +51,7 @@ fn is_spaced(sample: &[u8], delimiter: u8) -> bool {
     let mut records = Records::new(sample, delimiter, 1);
     let mut header = Record::default();
     while header.is_blank() && records.read(&mut header).unwrap_or(false) {}
-    header.len() > 1
-        && header
-            .fields()
-            .skip(1)
-            .all(|field| !field.quoted && field.text.starts_with(' '))
+    header.len() > 1 && header.fields().skip(1).all(|field| !field.quoted && field.text.starts_with(' '))
 }
 
 /// Prefers a delimiter that splits the header and every row alike, then the most columns.
@@ -113,8 +91,7 @@ fn widths(sample: &[u8], delimiter: u8) -> Vec<usize> {
         Some(end) if sample.len() as u64 > SAMPLE_BYTES / 2 => end,
         _ => sample.len(),
     };
-    let mut records =
-        Records::new(&sample[..end], delimiter, 1).spaced(is_spaced(sample, delimiter));
+    let mut records = Records::new(&sample[..end], delimiter, 1).spaced(is_spaced(sample, delimiter));
     let mut record = Record::default();
     let mut widths = Vec::new();
     while widths.len() < SAMPLE_ROWS && records.read(&mut record).unwrap_or(false) {

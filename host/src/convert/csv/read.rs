@@ -40,8 +40,7 @@ impl<'a> CsvTable<'a> {
                 quotes_mark_text |= is_bare(field);
                 let cell = typed(field.text, job.request.decimal_comma, &mut scratch);
                 survey.profile.observe(&cell);
-                survey.needless_quotes |=
-                    field.quoted && !matches!(cell, Cell::Null) && !field.text.contains(',');
+                survey.needless_quotes |= field.quoted && !matches!(cell, Cell::Null) && !field.text.contains(',');
                 if let (false, Cell::Text(text)) = (survey.words, &cell) {
                     survey.commas |= text.contains(',');
                     survey.words = !is_formatted_number(text);
@@ -71,10 +70,7 @@ impl<'a> CsvTable<'a> {
                 name => name,
             };
             if !names.insert(name) {
-                fail!(
-                    "the header at line {} has {name:?} twice; rename one",
-                    header.line
-                );
+                fail!("the header at line {} has {name:?} twice; rename one", header.line);
             }
             let marked = quotes_mark_text && survey.needless_quotes;
             let holds = match marked || survey.profile.has_uneven_padding() {
@@ -87,10 +83,7 @@ impl<'a> CsvTable<'a> {
                 ));
             }
             used.push(true);
-            columns.push(Column {
-                name: name.to_owned(),
-                holds,
-            });
+            columns.push(Column { name: name.to_owned(), holds });
         }
         if let Some(first) = columns.first()
             && first.holds != ColumnType::Text
@@ -101,12 +94,7 @@ impl<'a> CsvTable<'a> {
                 header.line
             ));
         }
-        Ok(Self {
-            job,
-            columns,
-            used,
-            quotes_mark_text,
-        })
+        Ok(Self { job, columns, used, quotes_mark_text })
     }
 }
 
@@ -120,9 +108,7 @@ impl Table for CsvTable<'_> {
         let mut scratch = String::new();
         each_row(self.job, |row| {
             let padded = row.fields().chain(std::iter::repeat(Field::default()));
-            let fields = padded
-                .zip(&self.used)
-                .filter_map(|(field, used)| used.then_some(field));
+            let fields = padded.zip(&self.used).filter_map(|(field, used)| used.then_some(field));
             for (index, (field, column)) in fields.zip(&self.columns).enumerate() {
                 let written = !field.text.is_empty() || (field.quoted && self.quotes_mark_text);
                 let cell = match column.holds {
@@ -172,10 +158,7 @@ fn each_row(job: &Job<'_>, mut visit: impl FnMut(&Record) -> Result<()>) -> Resu
 
 /// How many fields a record has, less the blank ones at its end.
 fn filled(record: &Record) -> usize {
-    let filled = record
-        .fields()
-        .zip(1..)
-        .filter(|(field, _)| !field.text.trim().is_empty());
+    let filled = record.fields().zip(1..).filter(|(field, _)| !field.text.trim().is_empty());
     filled.last().map_or(0, |(_, count)| count)
 }
 
@@ -185,9 +168,7 @@ fn is_bare(field: Field<'_>) -> bool {
 
 /// Whether this is like `1,5`, `1,234.5` or `1 234,5`.
 fn is_formatted_number(text: &str) -> bool {
-    let mut groups = text
-        .trim_start_matches('-')
-        .split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']);
+    let mut groups = text.trim_start_matches('-').split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']);
     groups.all(|group| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit()))
 }
 

@@ -31,10 +31,9 @@ impl Record {
     }
 
     pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
-        self.fields.iter().map(|(range, quoted)| Field {
-            text: self.text.get(range.clone()).unwrap_or_default(),
-            quoted: *quoted,
-        })
+        self.fields
+            .iter()
+            .map(|(range, quoted)| Field { text: self.text.get(range.clone()).unwrap_or_default(), quoted: *quoted })
     }
 
     pub fn is_blank(&self) -> bool {
@@ -111,9 +110,7 @@ impl<R: BufRead> Records<R> {
                     // Two quotes enclose the field, and each one within it is doubled.
                     let within = self.buffer[start..end].iter().filter(|&&byte| byte == b'"');
                     if quoted && (last != b'"' || quotes != 2 + 2 * within.count()) {
-                        fail!(
-                            "line {line} has text after a closing quote; within quotes, write a quote as \"\""
-                        );
+                        fail!("line {line} has text after a closing quote; within quotes, write a quote as \"\"");
                     }
                     if record.len() == MAX_COLUMNS {
                         fail!("line {line} has more than {MAX_COLUMNS} fields");
@@ -130,10 +127,9 @@ impl<R: BufRead> Records<R> {
                         self.input.consume(1);
                     }
                 }
-                ReadFieldResult::OutputFull if end >= MAX_ROW_BYTES => fail!(
-                    "the row at line {line} exceeds {} MiB; is a quote left open there?",
-                    MAX_ROW_BYTES >> 20
-                ),
+                ReadFieldResult::OutputFull if end >= MAX_ROW_BYTES => {
+                    fail!("the row at line {line} exceeds {} MiB; is a quote left open there?", MAX_ROW_BYTES >> 20)
+                }
                 ReadFieldResult::OutputFull => self.buffer.resize(end * 2, 0),
                 ReadFieldResult::InputEmpty if !at_end => {}
                 ReadFieldResult::InputEmpty | ReadFieldResult::End => {

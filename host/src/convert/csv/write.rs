@@ -48,12 +48,9 @@ impl Sink for CsvSink<'_> {
             Cell::Null if self.width == 1 => self.quoted("")?,
             // With a sign, the exponent is not mistaken for part of a code.
             Cell::Number(text) if !matches!(interpret(text), Cell::Number(_)) => {
-                self.out
-                    .write_all(text.replace(['e', 'E'], "e+").as_bytes())?;
+                self.out.write_all(text.replace(['e', 'E'], "e+").as_bytes())?;
             }
-            _ => self
-                .out
-                .write_all(cell.as_text().unwrap_or_default().as_bytes())?,
+            _ => self.out.write_all(cell.as_text().unwrap_or_default().as_bytes())?,
         }
         Ok(())
     }
@@ -75,8 +72,7 @@ impl Sink for CsvSink<'_> {
 }
 
 fn needs_quotes(text: &str) -> bool {
-    text.bytes()
-        .any(|byte| b"\"\r\n".contains(&byte) || DELIMITERS.contains(&byte))
+    text.bytes().any(|byte| b"\"\r\n".contains(&byte) || DELIMITERS.contains(&byte))
         || text.trim().is_empty()
         || !matches!(interpret(text), Cell::Text(_))
 }

@@ -61,20 +61,12 @@ impl<'a> JsonTable<'a> {
         let mut columns = Vec::new();
         for (name, Survey { profile, .. }) in &by_name {
             if job.request.output_file_type == Format::Parquet && profile.falls_back_to_text() {
-                warnings.push(format!(
-                    "column {name:?} is stored as text, because no other type holds all of its values"
-                ));
+                warnings
+                    .push(format!("column {name:?} is stored as text, because no other type holds all of its values"));
             }
-            columns.push(Column {
-                name: name.clone(),
-                holds: profile.column_type(),
-            });
+            columns.push(Column { name: name.clone(), holds: profile.column_type() });
         }
-        Ok(Self {
-            job,
-            columns,
-            by_name,
-        })
+        Ok(Self { job, columns, by_name })
     }
 }
 

@@ -65,10 +65,7 @@ fn each_value(job: &Job<'_>, visit: Visit<'_>) -> Result<()> {
     let is_array = first.transpose()? == Some(b'[');
 
     let unvisited = Cell::new(0);
-    let mut json = Deserializer::from_reader(BufReader::new(Bounded {
-        input: job.text()?,
-        unvisited: &unvisited,
-    }));
+    let mut json = Deserializer::from_reader(BufReader::new(Bounded { input: job.text()?, unvisited: &unvisited }));
     let mut row = 0_u64;
     let mut visit = |value: &RawValue| {
         unvisited.set(0);
@@ -81,10 +78,7 @@ fn each_value(job: &Job<'_>, visit: Visit<'_>) -> Result<()> {
         return values.try_for_each(|value| visit(&value.map_err(invalid)?));
     }
     let mut failure = None;
-    let parsed = json.deserialize_seq(Elements {
-        visit: &mut visit,
-        failure: &mut failure,
-    });
+    let parsed = json.deserialize_seq(Elements { visit: &mut visit, failure: &mut failure });
     match failure {
         Some(failure) => Err(failure),
         None => parsed.and_then(|()| json.end()).map_err(invalid),

@@ -31,8 +31,7 @@ pub(in crate::convert) struct ParquetTable<'a> {
 
 impl<'a> ParquetTable<'a> {
     pub fn open(job: &'a Job<'a>) -> Result<Self> {
-        let builder =
-            ParquetRecordBatchReaderBuilder::try_new(job.input.try_clone()?).map_err(unreadable)?;
+        let builder = ParquetRecordBatchReaderBuilder::try_new(job.input.try_clone()?).map_err(unreadable)?;
         let mut names = HashSet::new();
         let mut columns = Vec::new();
         for field in builder.parquet_schema().root_schema().get_fields() {
@@ -55,10 +54,7 @@ impl<'a> ParquetTable<'a> {
             job,
             columns,
             rows: builder.metadata().file_metadata().num_rows().unsigned_abs(),
-            batches: builder
-                .with_batch_size(batch_rows)
-                .build()
-                .map_err(unreadable)?,
+            batches: builder.with_batch_size(batch_rows).build().map_err(unreadable)?,
         })
     }
 
@@ -71,16 +67,11 @@ impl<'a> ParquetTable<'a> {
     }
 
     fn copy_batch(&self, batch: &RecordBatch, sink: &mut dyn Sink) -> Result<()> {
-        let options = EncoderOptions::default()
-            .with_explicit_nulls(true)
-            .with_encoder_factory(Arc::new(Exact));
+        let options = EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(Exact));
         let mut encoders = Vec::new();
         for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
             encoders.push(make_encoder(field, array, &options).map_err(|error| {
-                ConvertError::new(format!(
-                    "column {:?} has no form as text: {error}",
-                    field.name()
-                ))
+                ConvertError::new(format!("column {:?} has no form as text: {error}", field.name()))
             })?);
         }
         let mut json = Vec::new();
@@ -121,10 +112,7 @@ impl Table for ParquetTable<'_> {
             rows += batch.num_rows() as u64;
         }
         if rows != self.rows {
-            fail!(
-                "it is damaged: it declares {} rows, but holds {rows}",
-                self.rows
-            );
+            fail!("it is damaged: it declares {} rows, but holds {rows}", self.rows);
         }
         Ok(rows)
     }
@@ -155,10 +143,7 @@ impl EncoderFactory for Exact {
         array: &'a dyn Array,
         _options: &'a EncoderOptions,
     ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
-        let strict = CastOptions {
-            safe: false,
-            ..CastOptions::default()
-        };
+        let strict = CastOptions { safe: false, ..CastOptions::default() };
         let as_text = |array: &dyn Array| cast_with_options(array, &DataType::Utf8, &strict);
         let strings = |text: ArrayRef| text.as_string::<i32>().clone();
         let encoder: Box<dyn Encoder> = match array.data_type() {

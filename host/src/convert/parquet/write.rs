@@ -4,9 +4,7 @@ use std::fmt::Display;
 use std::fs::File;
 use std::sync::Arc;
 
-use arrow_array::builder::{
-    BooleanBuilder, Decimal128Builder, Float64Builder, Int64Builder, StringBuilder,
-};
+use arrow_array::builder::{BooleanBuilder, Decimal128Builder, Float64Builder, Int64Builder, StringBuilder};
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
@@ -39,9 +37,7 @@ impl<'a> ParquetSink<'a> {
         if columns.is_empty() {
             fail!("it is empty, and Parquet needs at least one column");
         }
-        let fields = columns
-            .iter()
-            .map(|column| Field::new(&column.name, data_type(column.holds), true));
+        let fields = columns.iter().map(|column| Field::new(&column.name, data_type(column.holds), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
         let options = ArrowWriterOptions::new()
@@ -50,13 +46,9 @@ impl<'a> ParquetSink<'a> {
             // It would say that JSON columns are plain text.
             .with_skip_arrow_metadata(true);
         Ok(Self {
-            writer: ArrowWriter::try_new_with_options(file, Arc::clone(&schema), options)
-                .map_err(unwritable)?,
+            writer: ArrowWriter::try_new_with_options(file, Arc::clone(&schema), options).map_err(unwritable)?,
             schema,
-            builders: columns
-                .iter()
-                .map(|column| Builder::new(column.holds))
-                .collect(),
+            builders: columns.iter().map(|column| Builder::new(column.holds)).collect(),
             batch_rows: 0,
             batch_bytes: 0,
             group_bytes: 0,
@@ -65,8 +57,7 @@ impl<'a> ParquetSink<'a> {
 
     fn write_batch(&mut self) -> Result<(), ParquetError> {
         let arrays = self.builders.iter_mut().map(Builder::finish).collect();
-        self.writer
-            .write(&RecordBatch::try_new(Arc::clone(&self.schema), arrays)?)?;
+        self.writer.write(&RecordBatch::try_new(Arc::clone(&self.schema), arrays)?)?;
         self.batch_rows = 0;
         self.group_bytes += std::mem::take(&mut self.batch_bytes);
         if self.group_bytes >= GROUP_BYTES {
@@ -122,9 +113,7 @@ fn parquet_schema(schema: &Schema, columns: &[Column]) -> Result<SchemaDescripto
             *field = Arc::new(json.with_logical_type(Some(LogicalType::Json)).build()?);
         }
     }
-    let root = Type::group_type_builder("schema")
-        .with_fields(fields)
-        .build()?;
+    let root = Type::group_type_builder("schema").with_fields(fields).build()?;
     Ok(SchemaDescriptor::new(Arc::new(root)))
 }
 
@@ -143,10 +132,9 @@ impl Builder {
             ColumnType::Bool => Self::Bool(BooleanBuilder::new()),
             ColumnType::Integer => Self::Integer(Int64Builder::new()),
             ColumnType::Float => Self::Float(Float64Builder::new()),
-            ColumnType::Decimal { scale } => Self::Decimal(
-                Decimal128Builder::new().with_data_type(data_type(holds)),
-                scale,
-            ),
+            ColumnType::Decimal { scale } => {
+                Self::Decimal(Decimal128Builder::new().with_data_type(data_type(holds)), scale)
+            }
             ColumnType::Text => Self::Text(StringBuilder::new()),
             ColumnType::Json => Self::Json(StringBuilder::new()),
         }

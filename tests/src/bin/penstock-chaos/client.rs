@@ -11,8 +11,7 @@ use fastrand::Rng;
 use futures::future::{LocalBoxFuture, join_all};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use penstock_core::{
-    Client, Drain, Guard, Key, Lease, Lock, MaxLocks, Permit, RedisConfig, Result, Threshold,
-    Tracker, Weight,
+    Client, Drain, Guard, Key, Lease, Lock, MaxLocks, Permit, RedisConfig, Result, Threshold, Tracker, Weight,
 };
 use penstock_testkit::PATIENCE;
 use tokio::time::sleep;
@@ -65,9 +64,7 @@ pub struct ClientOptions {
 pub async fn stdin_closed() {
     let (sender, closed) = tokio::sync::oneshot::channel();
     // Not tokio's stdin, whose read would keep the runtime from shutting down.
-    std::thread::spawn(move || {
-        sender.send(std::io::copy(&mut std::io::stdin(), &mut std::io::sink()))
-    });
+    std::thread::spawn(move || sender.send(std::io::copy(&mut std::io::stdin(), &mut std::io::sink())));
     let _ = closed.await;
 }
 
@@ -77,10 +74,7 @@ pub async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> T {
     loop {
         match attempt().await {
             Ok(value) => return value,
-            Err(error) => assert!(
-                error.is_transient() && started.elapsed() < 2 * PATIENCE,
-                "{error}"
-            ),
+            Err(error) => assert!(error.is_transient() && started.elapsed() < 2 * PATIENCE, "{error}"),
         }
         sleep(PAUSE).await;
     }
@@ -91,9 +85,7 @@ pub struct Handles(pub Client);
 
 impl Handles {
     pub async fn connect(config: RedisConfig, dedicated_thread: bool) -> Self {
-        let builder = Client::builder()
-            .lease(Lease::new(LEASE).expect("a lease"))
-            .dedicated_thread(dedicated_thread);
+        let builder = Client::builder().lease(Lease::new(LEASE).expect("a lease")).dedicated_thread(dedicated_thread);
         Self(persist(async || builder.clone().connect(config.clone()).await).await)
     }
 
@@ -119,9 +111,7 @@ impl Handles {
 }
 
 pub async fn run(options: ClientOptions) -> ExitCode {
-    let config = RedisConfig::from_env(None)
-        .expect("valid variables")
-        .expect("a Redis");
+    let config = RedisConfig::from_env(None).expect("valid variables").expect("a Redis");
     let handles = Handles::connect(config, false).await;
     handles.look(options.with_replicas).await;
     let worker = Worker {
@@ -176,16 +166,12 @@ impl Worker {
         for name in LockName::all(self.options.with_replicas) {
             for _ in 0..name.tasks() {
                 let lock = self.handles.lock(name);
-                tasks.push(self.repeat(seeds.fork(), async move |rng| {
-                    self.use_lock(name, &lock, rng).await
-                }));
+                tasks.push(self.repeat(seeds.fork(), async move |rng| self.use_lock(name, &lock, rng).await));
             }
         }
         for name in TrackerName::ALL {
             for _ in 0..2 {
-                tasks.push(self.repeat(seeds.fork(), async move |rng| {
-                    self.increment(name, rng).await
-                }));
+                tasks.push(self.repeat(seeds.fork(), async move |rng| self.increment(name, rng).await));
             }
             tasks.push(self.repeat(seeds.fork(), async move |rng| self.read(name, rng).await));
             tasks.push(self.repeat(seeds.fork(), async move |rng| self.drain(name, rng).await));
@@ -194,18 +180,11 @@ impl Worker {
         tasks
     }
 
-    fn repeat<'a>(
-        &'a self,
-        mut rng: Rng,
-        step: impl AsyncFn(&mut Rng) -> Result<()> + 'a,
-    ) -> LocalBoxFuture<'a, ()> {
+    fn repeat<'a>(&'a self, mut rng: Rng, step: impl AsyncFn(&mut Rng) -> Result<()> + 'a) -> LocalBoxFuture<'a, ()> {
         let repeating = async move {
             while !self.stopping.get() {
                 if let Err(error) = step(&mut rng).await {
-                    assert!(
-                        error.is_transient(),
-                        "a fault caused a permanent error: {error}"
-                    );
+                    assert!(error.is_transient(), "a fault caused a permanent error: {error}");
                     sleep(self.a_while(&mut rng)).await;
                 }
             }
@@ -214,25 +193,14 @@ impl Worker {
     }
 
     async fn use_lock(&self, name: LockName, lock: &Lock, rng: &mut Rng) -> Result<()> {
-        let key = if name.keys() == 0 {
-            0
-        } else {
-            rng.u8(1..=name.keys())
-        };
+        let key = if name.keys() == 0 { 0 } else { rng.u8(1..=name.keys()) };
         let (weight, priority) = (rng.u32(1..=name.heaviest()), i32::from(rng.u8(..8) == 0));
         let unfairly = i32::from(self.is(Broken::JumpsQueue) && rng.u8(..8) == 0);
-        let mut lock = lock
-            .clone()
-            .weight(Weight::new(weight)?)
-            .priority(priority + unfairly);
+        let mut lock = lock.clone().weight(Weight::new(weight)?).priority(priority + unfairly);
         if key != 0 {
             lock = lock.key(Key::new(key.to_string())?);
         }
-        let request = Hold {
-            weight,
-            priority,
-            ..self.request(Subject::Permit(name, key))
-        };
+        let request = Hold { weight, priority, ..self.request(Subject::Permit(name, key)) };
         let queued = Arc::new(OnceLock::new());
         let noting = Arc::clone(&queued);
         let mut acquire = lock.acquire().timeout(self.timeout(rng));
@@ -241,31 +209,15 @@ impl Worker {
             acquire = acquire.on_queue(move |_| _ = noting.set(now()));
         }
         let permit = acquire.await?;
-        let token = if self.is(Broken::OwnTokens) {
-            self.holds.get()
-        } else {
-            permit.token().get()
-        };
-        self.work(
-            Hold {
-                token,
-                queued: queued.get().copied(),
-                ..request
-            },
-            Held::Permit(permit),
-            rng,
-        )
-        .await;
+        let token = if self.is(Broken::OwnTokens) { self.holds.get() } else { permit.token().get() };
+        self.work(Hold { token, queued: queued.get().copied(), ..request }, Held::Permit(permit), rng).await;
         Ok(())
     }
 
     async fn increment(&self, name: TrackerName, rng: &mut Rng) -> Result<()> {
         // Often busy and often idle, since only an idle verdict can be a false one.
         sleep(self.a_while(rng) * (12 / name.threshold().pow(2))).await;
-        let (tracker, request) = (
-            self.handles.tracker(name),
-            self.request(Subject::Guard(name)),
-        );
+        let (tracker, request) = (self.handles.tracker(name), self.request(Subject::Guard(name)));
         let guard = tracker.increment().timeout(self.timeout(rng)).await?;
         self.work(request, Held::Guard(guard), rng).await;
         Ok(())
@@ -274,9 +226,7 @@ impl Worker {
     async fn read(&self, name: TrackerName, rng: &mut Rng) -> Result<()> {
         sleep(self.a_while(rng) * 4).await;
         let (tracker, asked) = (self.handles.tracker(name), now());
-        tracker
-            .wait_if_blocked(if rng.bool() { Duration::ZERO } else { LEASE })
-            .await?;
+        tracker.wait_if_blocked(if rng.bool() { Duration::ZERO } else { LEASE }).await?;
         self.journal.write(&Event::Idle(name, Span(asked, now())));
         Ok(())
     }
@@ -284,21 +234,8 @@ impl Worker {
     async fn drain(&self, name: TrackerName, rng: &mut Rng) -> Result<()> {
         sleep(Duration::from_millis(rng.u64(..1500))).await;
         let request = self.request(Subject::Drain(name));
-        let drain = self
-            .handles
-            .tracker(name)
-            .drain()
-            .timeout(self.timeout(rng))
-            .await?;
-        self.work(
-            Hold {
-                token: drain.token().get(),
-                ..request
-            },
-            Held::Drain(drain),
-            rng,
-        )
-        .await;
+        let drain = self.handles.tracker(name).drain().timeout(self.timeout(rng)).await?;
+        self.work(Hold { token: drain.token().get(), ..request }, Held::Drain(drain), rng).await;
         Ok(())
     }
 
@@ -313,32 +250,18 @@ impl Worker {
     /// Works as the least careful caller may: until done, or to the very end of the lease.
     async fn work(&self, hold: Hold, held: Held, rng: &mut Rng) {
         let id = self.holds.replace(self.holds.get() + 1);
-        let expiry = |held: &Held| {
-            self.origin.0 + nanos(held.expires_at().saturating_duration_since(self.origin.1))
-        };
+        let expiry = |held: &Held| self.origin.0 + nanos(held.expires_at().saturating_duration_since(self.origin.1));
         let (granted, mut end) = (now(), expiry(&held));
         let lets_go_early = self.is(match hold.subject {
             Subject::Permit(..) => Broken::ReleasesEarly,
             Subject::Guard(_) => Broken::DecrementsEarly,
             Subject::Drain(_) => Broken::OpenGate,
         });
-        self.journal.write(&Event::Began(
-            id,
-            Hold {
-                granted,
-                end,
-                ..hold
-            },
-        ));
+        self.journal.write(&Event::Began(id, Hold { granted, end, ..hold }));
         let held = (!lets_go_early).then_some(held);
         // Rare, but most of the time held: work that needs its lease renewed through a fault.
         let is_long = rng.u64(..5000) < self.options.workload.work_millis;
-        let done = granted
-            + nanos(if is_long {
-                LEASE.mul_f64(0.5 + 2.0 * rng.f64())
-            } else {
-                self.a_while(rng)
-            });
+        let done = granted + nanos(if is_long { LEASE.mul_f64(0.5 + 2.0 * rng.f64()) } else { self.a_while(rng) });
         loop {
             sleep(Duration::from_nanos(done.min(end).saturating_sub(now())).min(PAUSE)).await;
             if let Some(renewed) = held.as_ref().map(expiry).filter(|renewed| *renewed != end) {
@@ -349,11 +272,7 @@ impl Worker {
                 break;
             }
         }
-        let end = if self.is(Broken::IgnoresExpiry) {
-            now()
-        } else {
-            now().min(end)
-        };
+        let end = if self.is(Broken::IgnoresExpiry) { now() } else { now().min(end) };
         self.journal.write(&Event::Ended(id, end));
         if let Some(Held::Permit(permit)) = held
             && rng.u8(..8) == 0
@@ -368,19 +287,10 @@ impl Worker {
         if self.is(Broken::Leaks) {
             // Late and with a long lease, so that no fault undoes it.
             let lease = Lease::new(PATIENCE * 10).expect("a lease");
-            std::mem::forget(
-                self.handles
-                    .lock(LockName::Mutex)
-                    .lease(lease)
-                    .acquire()
-                    .await,
-            );
+            std::mem::forget(self.handles.lock(LockName::Mutex).lease(lease).acquire().await);
         }
         let whole = LockName::all(self.options.with_replicas).map(async |name| {
-            let lock = self
-                .handles
-                .lock(name)
-                .weight(Weight::new(name.limit()).expect("a weight"));
+            let lock = self.handles.lock(name).weight(Weight::new(name.limit()).expect("a weight"));
             for key in 1..=name.keys() {
                 let lock = lock.clone().key(Key::new(key.to_string()).expect("a key"));
                 drop(persist(async || lock.acquire().await).await);
@@ -399,17 +309,7 @@ impl Worker {
 
     fn request(&self, subject: Subject) -> Hold {
         let (process, asked) = (self.options.process, now());
-        Hold {
-            process,
-            subject,
-            weight: 1,
-            priority: 0,
-            token: 0,
-            asked,
-            queued: None,
-            granted: 0,
-            end: 0,
-        }
+        Hold { process, subject, weight: 1, priority: 0, token: 0, asked, queued: None, granted: 0, end: 0 }
     }
 
     /// Mostly ample; sometimes a single try, or so short that giving up races with the grant.

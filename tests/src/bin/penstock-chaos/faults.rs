@@ -56,45 +56,16 @@ impl Fault {
         if shape.has_replicas() {
             &[Kill, Hiccup, Pause]
         } else {
-            &[
-                Kill,
-                Hiccup,
-                Pause,
-                Cut,
-                Refuse,
-                Stall,
-                HalfOpen,
-                DropReplies,
-                DropPushes,
-            ]
+            &[Kill, Hiccup, Pause, Cut, Refuse, Stall, HalfOpen, DropReplies, DropPushes]
         }
     }
 
     pub fn of_servers(shape: Shape) -> &'static [Self] {
         use Fault::*;
         match shape {
-            Shape::Single | Shape::Valkey => &[
-                Disconnect,
-                FlushScripts,
-                Freeze,
-                RestartEmpty,
-                RestartWithData,
-            ],
-            Shape::Sentinel => &[
-                Disconnect,
-                FlushScripts,
-                Freeze,
-                CrashFailover,
-                LiveFailover,
-            ],
-            Shape::Cluster => &[
-                Disconnect,
-                FlushScripts,
-                Freeze,
-                CrashFailover,
-                LiveFailover,
-                MoveSlot,
-            ],
+            Shape::Single | Shape::Valkey => &[Disconnect, FlushScripts, Freeze, RestartEmpty, RestartWithData],
+            Shape::Sentinel => &[Disconnect, FlushScripts, Freeze, CrashFailover, LiveFailover],
+            Shape::Cluster => &[Disconnect, FlushScripts, Freeze, CrashFailover, LiveFailover, MoveSlot],
         }
     }
 }
@@ -105,21 +76,12 @@ pub fn leases(rng: &mut Rng, least: f64, most: f64) {
 }
 
 pub fn strike_client(world: &World<'_>, member: &mut Member, fault: Fault, rng: &mut Rng) {
-    let proxy = || {
-        member
-            .proxy
-            .as_ref()
-            .expect("this fault is dealt only to clients behind a proxy")
-    };
+    let proxy = || member.proxy.as_ref().expect("this fault is dealt only to clients behind a proxy");
     match fault {
         Fault::Kill => world.replace(member, rng),
         Fault::Hiccup | Fault::Pause => {
             member.process.signal(Signal::SIGSTOP);
-            let (least, most) = if fault == Fault::Pause {
-                (1.2, 2.2)
-            } else {
-                (0.05, 1.0)
-            };
+            let (least, most) = if fault == Fault::Pause { (1.2, 2.2) } else { (0.05, 1.0) };
             leases(rng, least, most);
             member.process.signal(Signal::SIGCONT);
         }
@@ -170,17 +132,13 @@ pub fn strike_server(world: &World<'_>, fault: Fault, rng: &mut Rng) {
                 let began = now();
                 topology.sentinel_failover();
                 until_demoted(topology, server);
-                world
-                    .journal
-                    .write(&Event::TwoPrimaries(Span(began, now())));
+                world.journal.write(&Event::TwoPrimaries(Span(began, now())));
             }
             Fault::LiveFailover => {
                 topology.cluster_failover(server);
                 until_demoted(topology, server);
             }
-            Fault::MoveSlot => {
-                topology.move_slot(slot, || sleep(Duration::from_millis(rng.u64(..50))))
-            }
+            Fault::MoveSlot => topology.move_slot(slot, || sleep(Duration::from_millis(rng.u64(..50)))),
             _ => unreachable!("{fault:?} befalls clients"),
         }),
     }
@@ -220,8 +178,6 @@ fn crash_failover(world: &World<'_>, old: &Redis, rng: &mut Rng) {
 }
 
 fn until_demoted(topology: &Topology, old: &Redis) {
-    eventually("the old primary is demoted", || {
-        old.info("role").as_deref() == Some("slave")
-    });
+    eventually("the old primary is demoted", || old.info("role").as_deref() == Some("slave"));
     topology.wait_for_replicas();
 }

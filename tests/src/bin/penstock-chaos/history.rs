@@ -12,11 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::plan::{LockName, TrackerName};
 
 pub fn now() -> u64 {
-    nanos(
-        clock_gettime(ClockId::CLOCK_MONOTONIC)
-            .expect("a monotonic clock")
-            .into(),
-    )
+    nanos(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("a monotonic clock").into())
 }
 
 pub fn nanos(duration: Duration) -> u64 {
@@ -89,13 +85,7 @@ pub struct Journal(File);
 impl Journal {
     pub fn create(dir: &Path, process: u32) -> Self {
         let path = dir.join(format!("{process}.jsonl"));
-        Self(
-            File::options()
-                .create_new(true)
-                .append(true)
-                .open(path)
-                .expect("create a journal"),
-        )
+        Self(File::options().create_new(true).append(true).open(path).expect("create a journal"))
     }
 
     /// Unbuffered, so that a process that is killed has written down all it did.
@@ -131,19 +121,14 @@ impl History {
     pub fn catch_up(&mut self, dir: &Path) {
         for entry in dir.read_dir().expect("list the journals") {
             let path = entry.expect("list the journals").path();
-            let name = path
-                .file_name()
-                .and_then(|name| name.to_str()?.strip_suffix(".jsonl"));
+            let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".jsonl"));
             let Some(process) = name.and_then(|name| name.parse().ok()) else {
                 continue;
             };
             let open = |path: &PathBuf| (File::open(path).expect("open a journal"), Vec::new());
             let (file, rest) = self.journals.entry(path).or_insert_with_key(open);
             file.read_to_end(rest).expect("read a journal");
-            let whole = rest
-                .iter()
-                .rposition(|byte| *byte == b'\n')
-                .map_or(0, |last| last + 1);
+            let whole = rest.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
             let partial = rest.split_off(whole);
             let lines = std::mem::replace(rest, partial);
             for event in serde_json::Deserializer::from_slice(&lines).into_iter() {
@@ -161,10 +146,7 @@ impl History {
             }
             Event::Renewed(id, end) => self.holds[self.open[&(process, id)]].end = end,
             Event::Ended(id, end) => {
-                let index = self
-                    .open
-                    .remove(&(process, id))
-                    .expect("a hold ends after it began");
+                let index = self.open.remove(&(process, id)).expect("a hold ends after it began");
                 self.holds[index].end = end;
             }
             Event::Idle(tracker, span) => self.idles.push((tracker, span)),

@@ -22,19 +22,10 @@ async fn hold(lease: Lease) -> Result<()> {
         println!("unconfigured");
         return Ok(());
     };
-    let builder = Client::builder()
-        .lease(lease)
-        .retry_interval(Duration::from_secs(3600));
-    let lock = builder
-        .connect(config)
-        .await?
-        .lock("database")?
-        .max_locks(MaxLocks::new(1)?);
+    let builder = Client::builder().lease(lease).retry_interval(Duration::from_secs(3600));
+    let lock = builder.connect(config).await?.lock("database")?.max_locks(MaxLocks::new(1)?);
     let permit = lock.acquire().await?;
-    let wall_clock = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs();
+    let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     println!("granted {} {wall_clock}", permit.token());
     tokio::select! {
         error = permit.lost() => Err(error),

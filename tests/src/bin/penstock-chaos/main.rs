@@ -40,11 +40,7 @@ struct Options {
     #[arg(long, default_value_t = 0)]
     grants: u64,
     /// What to run on, side by side
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "single,valkey,sentinel,cluster"
-    )]
+    #[arg(long, value_delimiter = ',', default_value = "single,valkey,sentinel,cluster")]
     topologies: Vec<Shape>,
     /// Inject only these kinds of fault
     #[arg(long, value_delimiter = ',')]
@@ -91,42 +87,23 @@ fn main() -> ExitCode {
 
 fn run(options: &Options) -> ExitCode {
     let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
-    let dir =
-        tempfile::TempDir::with_prefix("penstock-chaos-").expect("a folder for the histories");
+    let dir = tempfile::TempDir::with_prefix("penstock-chaos-").expect("a folder for the histories");
     eprintln!("seed {seed}; histories in {}", dir.path().display());
     let (started, totals) = (Instant::now(), Totals::new(options));
     let mut seeds = fastrand::Rng::with_seed(seed);
     let verdicts: Vec<_> = std::thread::scope(|scope| {
         let start = |(index, &shape): (usize, &Shape)| {
-            let (dir, rng, totals) = (
-                dir.path().join(format!("{index}-{shape}")),
-                seeds.fork(),
-                &totals,
-            );
-            scope.spawn(move || {
-                (
-                    shape,
-                    check::check(&World::start(shape, dir, options, totals).run(rng)),
-                )
-            })
+            let (dir, rng, totals) = (dir.path().join(format!("{index}-{shape}")), seeds.fork(), &totals);
+            scope.spawn(move || (shape, check::check(&World::start(shape, dir, options, totals).run(rng))))
         };
         let worlds: Vec<_> = options.topologies.iter().enumerate().map(start).collect();
-        worlds
-            .into_iter()
-            .map(|world| world.join().expect("a panic exits"))
-            .collect()
+        worlds.into_iter().map(|world| world.join().expect("a panic exits")).collect()
     });
     for (shape, verdict) in &verdicts {
         println!("{shape}: {verdict}");
     }
-    let violations: usize = verdicts
-        .iter()
-        .map(|(_, verdict)| verdict.violations())
-        .sum();
-    println!(
-        "seed {seed}: {totals}, {violations} violations, {} s",
-        started.elapsed().as_secs()
-    );
+    let violations: usize = verdicts.iter().map(|(_, verdict)| verdict.violations()).sum();
+    println!("seed {seed}: {totals}, {violations} violations, {} s", started.elapsed().as_secs());
     if !totals.are_reached() {
         println!("the time limit came before the faults and grants asked for");
     } else if violations == 0 {

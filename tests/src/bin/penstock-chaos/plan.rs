@@ -26,16 +26,8 @@ pub enum LockName {
 
 impl LockName {
     pub fn all(with_replicas: bool) -> impl Iterator<Item = Self> + Clone {
-        let always = [
-            Self::Mutex,
-            Self::Weighted,
-            Self::Keyed,
-            Self::Roomy,
-            Self::Resized,
-        ];
-        always
-            .into_iter()
-            .chain(with_replicas.then_some(Self::Replicated))
+        let always = [Self::Mutex, Self::Weighted, Self::Keyed, Self::Roomy, Self::Resized];
+        always.into_iter().chain(with_replicas.then_some(Self::Replicated))
     }
 
     /// The limit that requests bring.

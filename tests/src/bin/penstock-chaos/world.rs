@@ -46,11 +46,7 @@ impl fmt::Display for Shape {
 }
 
 fn spelling(value: &impl ValueEnum) -> String {
-    value
-        .to_possible_value()
-        .expect("no value is hidden")
-        .get_name()
-        .to_owned()
+    value.to_possible_value().expect("no value is hidden").get_name().to_owned()
 }
 
 /// How far all the worlds together have come.
@@ -63,21 +59,12 @@ pub struct Totals {
 
 impl Totals {
     pub fn new(options: &Options) -> Self {
-        let (wanted, deadline) = (
-            (options.faults, options.grants),
-            Instant::now() + options.time_limit,
-        );
-        Self {
-            faults: Mutex::default(),
-            grants: AtomicU64::new(0),
-            wanted,
-            deadline,
-        }
+        let (wanted, deadline) = ((options.faults, options.grants), Instant::now() + options.time_limit);
+        Self { faults: Mutex::default(), grants: AtomicU64::new(0), wanted, deadline }
     }
 
     pub fn are_reached(&self) -> bool {
-        self.faults.lock().values().sum::<u64>() >= self.wanted.0
-            && self.grants.load(Relaxed) >= self.wanted.1
+        self.faults.lock().values().sum::<u64>() >= self.wanted.0 && self.grants.load(Relaxed) >= self.wanted.1
     }
 
     fn want_more(&self) -> bool {
@@ -88,10 +75,7 @@ impl Totals {
 impl fmt::Display for Totals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let faults = self.faults.lock();
-        let kinds: Vec<_> = faults
-            .iter()
-            .map(|(fault, count)| format!("{count} {}", spelling(fault)))
-            .collect();
+        let kinds: Vec<_> = faults.iter().map(|(fault, count)| format!("{count} {}", spelling(fault))).collect();
         let (total, grants) = (faults.values().sum::<u64>(), self.grants.load(Relaxed));
         write!(f, "{total} faults ({}), {grants} grants", kinds.join(", "))
     }
@@ -128,26 +112,11 @@ impl<'a> World<'a> {
             Shape::Sentinel => Topology::builder().sentinel(),
             Shape::Cluster => Topology::builder().replicas(1).cluster(),
         };
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(1)
-            .enable_all()
-            .build();
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let runtime = runtime.expect("a runtime");
         let witness = runtime.block_on(Handles::connect(topology.config(), true));
-        let (journal, steady, processes) =
-            (Journal::create(&dir, 0), RwLock::new(()), AtomicU32::new(1));
-        let world = Self {
-            shape,
-            journal,
-            witness,
-            runtime,
-            topology,
-            steady,
-            processes,
-            dir,
-            options,
-            totals,
-        };
+        let (journal, steady, processes) = (Journal::create(&dir, 0), RwLock::new(()), AtomicU32::new(1));
+        let world = Self { shape, journal, witness, runtime, topology, steady, processes, dir, options, totals };
         world.resize(*RESIZES.start());
         if shape.has_replicas() {
             world.declare(LockName::Replicated, LockName::Replicated.limit(), 1);
@@ -158,34 +127,19 @@ impl<'a> World<'a> {
 
     pub fn run(self, mut rng: Rng) -> History {
         let (world, mut history) = (&self, History::default());
-        let proxy =
-            || (!world.shape.has_replicas()).then(|| Proxy::to(world.topology.servers()[0].port()));
-        let mut members: Vec<_> = (0..CLIENTS)
-            .map(|_| world.join(proxy(), &mut rng))
-            .collect();
+        let proxy = || (!world.shape.has_replicas()).then(|| Proxy::to(world.topology.servers()[0].port()));
+        let mut members: Vec<_> = (0..CLIENTS).map(|_| world.join(proxy(), &mut rng)).collect();
         let calm = self.options.calm;
         thread::scope(|scope| {
             let mut strikers = Vec::new();
             for member in &mut members {
                 let strike = |fault, rng: &mut Rng| strike_client(world, member, fault, rng);
                 let rng = rng.fork();
-                strikers.push(
-                    scope.spawn(move || {
-                        world.deal(Fault::of_clients(world.shape), calm, rng, strike)
-                    }),
-                );
+                strikers.push(scope.spawn(move || world.deal(Fault::of_clients(world.shape), calm, rng, strike)));
             }
-            let (strike, seed) = (
-                |fault, rng: &mut Rng| strike_server(world, fault, rng),
-                rng.fork(),
-            );
-            strikers.push(
-                scope.spawn(move || {
-                    world.deal(Fault::of_servers(world.shape), 2 * calm, seed, strike)
-                }),
-            );
-            while world.totals.want_more() || !strikers.iter().all(|striker| striker.is_finished())
-            {
+            let (strike, seed) = (|fault, rng: &mut Rng| strike_server(world, fault, rng), rng.fork());
+            strikers.push(scope.spawn(move || world.deal(Fault::of_servers(world.shape), 2 * calm, seed, strike)));
+            while world.totals.want_more() || !strikers.iter().all(|striker| striker.is_finished()) {
                 world.catch_up(&mut history);
                 if rng.u8(..3) == 0 {
                     world.resize(rng.u32(RESIZES));
@@ -205,18 +159,9 @@ impl<'a> World<'a> {
     }
 
     /// Deals every fault of `kinds` once, in random order, and then more for as long as more are wanted.
-    fn deal(
-        &self,
-        kinds: &[Fault],
-        longest_calm: Duration,
-        mut rng: Rng,
-        mut strike: impl FnMut(Fault, &mut Rng),
-    ) {
+    fn deal(&self, kinds: &[Fault], longest_calm: Duration, mut rng: Rng, mut strike: impl FnMut(Fault, &mut Rng)) {
         let only = &self.options.only;
-        let mut deck: Vec<_> = kinds
-            .iter()
-            .filter(|fault| only.is_empty() || only.contains(fault))
-            .collect();
+        let mut deck: Vec<_> = kinds.iter().filter(|fault| only.is_empty() || only.contains(fault)).collect();
         if deck.is_empty() {
             return;
         }
@@ -265,26 +210,14 @@ impl<'a> World<'a> {
             .args([number.to_string(), rng.u64(..).to_string()])
             .args(self.shape.has_replicas().then_some("--with-replicas"))
             .arg(format!("--work-millis={}", workload.work_millis))
-            .args(
-                workload
-                    .broken
-                    .map(|broken| format!("--broken={}", spelling(&broken))),
-            )
+            .args(workload.broken.map(|broken| format!("--broken={}", spelling(&broken))))
             .envs(self.topology.env())
-            .envs(
-                proxy
-                    .as_ref()
-                    .map(|proxy| ("PENSTOCK_REDIS_URL", proxy.url())),
-            );
+            .envs(proxy.as_ref().map(|proxy| ("PENSTOCK_REDIS_URL", proxy.url())));
         proxy.iter().for_each(Proxy::heal);
         let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
         let mut said = BufReader::new(process.stdout.take().expect("a pipe")).lines();
         assert!(said.next().is_some(), "client {number} did not start");
-        Member {
-            number,
-            process,
-            proxy,
-        }
+        Member { number, process, proxy }
     }
 
     fn kill(&self, member: &mut Member) {
@@ -297,37 +230,24 @@ impl<'a> World<'a> {
     fn resize(&self, limit: u32) {
         let began = now();
         self.declare(LockName::Resized, limit, 0);
-        self.journal
-            .write(&Event::Resized(limit, Span(began, now())));
+        self.journal.write(&Event::Resized(limit, Span(began, now())));
     }
 
     fn declare(&self, name: LockName, limit: u32, min_replicas: u8) {
         let mut spec = LockSpec::default();
         spec.max_locks = MaxLocks::new(limit).expect("a limit");
-        (spec.lease_seconds, spec.min_replicas) =
-            (Lease::new(LEASE).expect("a lease"), min_replicas);
+        (spec.lease_seconds, spec.min_replicas) = (Lease::new(LEASE).expect("a lease"), min_replicas);
         let lock = self.witness.lock(name);
-        self.runtime.block_on(persist(async || {
-            self.witness
-                .0
-                .declare(lock.name(), spec.clone().into(), None)
-                .await
-        }));
+        self.runtime.block_on(persist(async || self.witness.0.declare(lock.name(), spec.clone().into(), None).await));
     }
 
     fn look(&self) {
-        self.runtime
-            .block_on(self.witness.look(self.shape.has_replicas()));
+        self.runtime.block_on(self.witness.look(self.shape.has_replicas()));
     }
 
     fn find_leftovers(&self, history: &mut History) {
         for lock in [LockName::Resized, LockName::Replicated].map(|name| self.witness.lock(name)) {
-            let undeclare = async || {
-                self.witness
-                    .0
-                    .undeclare(Kind::Lock, lock.name(), Undeclare::Any)
-                    .await
-            };
+            let undeclare = async || self.witness.0.undeclare(Kind::Lock, lock.name(), Undeclare::Any).await;
             self.runtime.block_on(persist(undeclare));
         }
         let mut keys = Vec::new();
@@ -338,8 +258,7 @@ impl<'a> World<'a> {
             keys.retain(|key| !key.ends_with(":root"));
             keys.is_empty()
         });
-        keys.into_iter()
-            .for_each(|key| self.journal.write(&Event::Leftover(key)));
+        keys.into_iter().for_each(|key| self.journal.write(&Event::Leftover(key)));
     }
 
     /// Gives up quietly after the run's patience, since judging is the checker's job.
@@ -354,8 +273,6 @@ impl<'a> World<'a> {
         thread::sleep(POLL);
         let before = history.grants;
         history.catch_up(&self.dir);
-        self.totals
-            .grants
-            .fetch_add(history.grants - before, Relaxed);
+        self.totals.grants.fetch_add(history.grants - before, Relaxed);
     }
 }

@@ -28,20 +28,12 @@ pub fn wait<F: IntoFuture>(future: F) -> F::Output {
     RUNTIME.block_on(within("a call to Redis ends", future))
 }
 
-pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_all()
-        .build()
-        .unwrap()
-});
+pub static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
 
 /// The command's stdout, or its stderr if it fails.
 pub fn run(command: &mut Command, stdin: &str) -> Result<String, String> {
-    let piped = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
+    let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = piped.spawn().unwrap();
     let mut input = child.stdin.take().unwrap();
     let output = std::thread::scope(|scope| {
@@ -50,22 +42,13 @@ pub fn run(command: &mut Command, stdin: &str) -> Result<String, String> {
         child.wait_with_output().unwrap()
     });
     let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    if output.status.success() {
-        Ok(text(&output.stdout))
-    } else {
-        Err(text(&output.stderr))
-    }
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
 }
 
 /// kubectl or Helm, which can reach no cluster until it is given a kubeconfig.
 pub fn kube_tool(name: &str) -> Command {
-    let asset =
-        std::env::var_os("KUBEBUILDER_ASSETS").map(|assets| PathBuf::from(assets).join(name));
-    let mut command = isolated(
-        asset
-            .filter(|path| path.is_file())
-            .unwrap_or_else(|| tool(name)),
-    );
+    let asset = std::env::var_os("KUBEBUILDER_ASSETS").map(|assets| PathBuf::from(assets).join(name));
+    let mut command = isolated(asset.filter(|path| path.is_file()).unwrap_or_else(|| tool(name)));
     for (variable, _) in std::env::vars_os() {
         if variable.to_string_lossy().starts_with("HELM_") {
             command.env_remove(variable);
@@ -89,9 +72,7 @@ pub fn documents(yaml: &str) -> Vec<Value> {
 pub fn condition(object: &Value, name: &str) -> String {
     items(&object["status"]["conditions"])
         .iter()
-        .find(|found| {
-            found["type"] == name && found["observedGeneration"] == object["metadata"]["generation"]
-        })
+        .find(|found| found["type"] == name && found["observedGeneration"] == object["metadata"]["generation"])
         .map(|found| format!("{}/{}", text(&found["status"]), text(&found["reason"])))
         .unwrap_or_default()
 }
@@ -103,7 +84,5 @@ pub fn items(list: &Value) -> &[Value] {
 
 #[track_caller]
 pub fn text(value: &Value) -> &str {
-    value
-        .as_str()
-        .unwrap_or_else(|| panic!("{value} is not text"))
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }

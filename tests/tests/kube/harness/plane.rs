@@ -29,52 +29,26 @@ impl Plane {
         let mut script = isolated(repo_root().join("scripts/control-plane.sh"))
             .arg(&dir)
             .arg("--until-eof")
-            .env(
-                "CONTROL_PLANE_PORTS",
-                format!("{} {} {}", free_port(), free_port(), free_port()),
-            )
+            .env("CONTROL_PLANE_PORTS", format!("{} {} {}", free_port(), free_port(), free_port()))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
         let mut line = String::new();
-        BufReader::new(script.stdout.take().unwrap())
-            .read_line(&mut line)
-            .unwrap();
-        assert_eq!(
-            line, "ready\n",
-            "the control plane did not start; its stderr is above"
-        );
+        BufReader::new(script.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        assert_eq!(line, "ready\n", "the control plane did not start; its stderr is above");
 
-        let roots =
-            Certificate::from_pem_bundle(&fs::read(dir.join("apiserver.crt")).unwrap()).unwrap();
-        let http = http_client()
-            .tls_certs_only(roots)
-            .timeout(PATIENCE)
-            .build()
-            .unwrap();
-        let kubeconfig =
-            serde_json::from_slice(&fs::read(dir.join("kubeconfig")).unwrap()).unwrap();
-        Arc::new(Self {
-            script,
-            dir,
-            kubeconfig,
-            http,
-        })
+        let roots = Certificate::from_pem_bundle(&fs::read(dir.join("apiserver.crt")).unwrap()).unwrap();
+        let http = http_client().tls_certs_only(roots).timeout(PATIENCE).build().unwrap();
+        let kubeconfig = serde_json::from_slice(&fs::read(dir.join("kubeconfig")).unwrap()).unwrap();
+        Arc::new(Self { script, dir, kubeconfig, http })
     }
 
     /// The one that tests share, with the CRDs of `crds/`. Each test keeps to namespaces of its own.
     pub fn shared() -> Arc<Self> {
         static SHARED: LazyLock<Arc<Plane>> = LazyLock::new(|| {
             let plane = Plane::start();
-            run(
-                plane
-                    .tool("kubectl")
-                    .args(["apply", "-f"])
-                    .arg(repo_root().join("crds")),
-                "",
-            )
-            .unwrap();
+            run(plane.tool("kubectl").args(["apply", "-f"]).arg(repo_root().join("crds")), "").unwrap();
             plane.await_crds();
             plane
         });
@@ -82,17 +56,13 @@ impl Plane {
     }
 
     pub fn await_crds(&self) {
-        eventually("the CRDs are served", || {
-            self.try_kubectl("get plock,ptracker", "").is_ok()
-        });
+        eventually("the CRDs are served", || self.try_kubectl("get plock,ptracker", "").is_ok());
     }
 
     /// kubectl or Helm, as this cluster's administrator.
     pub fn tool(&self, name: &str) -> Command {
         let mut command = kube_tool(name);
-        command
-            .env("KUBECONFIG", self.dir.join("kubeconfig"))
-            .env("KUBECACHEDIR", self.dir.join("cache"));
+        command.env("KUBECONFIG", self.dir.join("kubeconfig")).env("KUBECACHEDIR", self.dir.join("cache"));
         command
     }
 
@@ -118,34 +88,22 @@ impl Plane {
 
     #[track_caller]
     pub fn create(&self, path: &str, object: &Value) -> Value {
-        let response = self
-            .request(reqwest::Method::POST, path)
-            .json(object)
-            .send()
-            .unwrap();
-        assert!(
-            response.status().is_success(),
-            "{}",
-            response.text().unwrap()
-        );
+        let response = self.request(reqwest::Method::POST, path).json(object).send().unwrap();
+        assert!(response.status().is_success(), "{}", response.text().unwrap());
         response.json().unwrap()
     }
 
     fn request(&self, method: reqwest::Method, path: &str) -> reqwest::blocking::RequestBuilder {
         let server = text(&self.kubeconfig["clusters"][0]["cluster"]["server"]);
         let token = text(&self.kubeconfig["users"][0]["user"]["token"]);
-        self.http
-            .request(method, format!("{server}{path}"))
-            .bearer_auth(token)
+        self.http.request(method, format!("{server}{path}")).bearer_auth(token)
     }
 
     /// A new namespace, where only `restricted` pods are admitted.
     pub fn namespace(&self) -> String {
         let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
-        let created = self.create(
-            "/api/v1/namespaces",
-            &json!({"metadata": {"generateName": "test-", "labels": labels}}),
-        );
+        let created =
+            self.create("/api/v1/namespaces", &json!({"metadata": {"generateName": "test-", "labels": labels}}));
         text(&created["metadata"]["name"]).to_owned()
     }
 
@@ -153,11 +111,9 @@ impl Plane {
     pub fn kubeconfig_of(&self, namespace: &str, account: &str) -> Value {
         let path = format!("/api/v1/namespaces/{namespace}/serviceaccounts/{account}/token");
         let mut config = self.kubeconfig.clone();
-        config["users"][0]["user"]["token"] =
-            self.create(&path, &json!({"spec": {}}))["status"]["token"].take();
+        config["users"][0]["user"]["token"] = self.create(&path, &json!({"spec": {}}))["status"]["token"].take();
         config["contexts"][0]["context"]["namespace"] = namespace.into();
-        config["clusters"][0]["cluster"]["certificate-authority"] =
-            json!(self.dir.join("apiserver.crt"));
+        config["clusters"][0]["cluster"]["certificate-authority"] = json!(self.dir.join("apiserver.crt"));
         config
     }
 }

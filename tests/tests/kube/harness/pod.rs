@@ -37,9 +37,7 @@ impl Pod {
     pub fn start(release: &Release, component: &str, others: &[&Pod]) -> Self {
         let mut pod = Value::Null;
         eventually("the workload's controller creates a pod", || {
-            pod = release.get_core(&format!(
-                "pods?labelSelector=app.kubernetes.io/component={component}"
-            ))["items"][0]
+            pod = release.get_core(&format!("pods?labelSelector=app.kubernetes.io/component={component}"))["items"][0]
                 .clone();
             !pod.is_null()
         });
@@ -56,10 +54,7 @@ impl Pod {
         container.open_ports(release, &pod, component);
         container.mount_volumes(release, &pod);
         container.resolve_env(release, &pod, others);
-        Self {
-            process: container.spawn(),
-            container,
-        }
+        Self { process: container.spawn(), container }
     }
 
     pub fn await_probes(&mut self) {
@@ -78,11 +73,7 @@ impl Pod {
         } else if let Some(tcp) = probe.get("tcpSocket") {
             TcpStream::connect(("127.0.0.1", self.port(text(&tcp["port"])))).is_ok()
         } else {
-            run(
-                &mut self.container.command(items(&probe["exec"]["command"])),
-                "",
-            )
-            .is_ok()
+            run(&mut self.container.command(items(&probe["exec"]["command"])), "").is_ok()
         }
     }
 
@@ -105,28 +96,14 @@ impl Pod {
         self.container.port(name)
     }
 
-    pub fn request(
-        &self,
-        method: reqwest::Method,
-        port: &str,
-        path: &str,
-    ) -> reqwest::blocking::RequestBuilder {
+    pub fn request(&self, method: reqwest::Method, port: &str, path: &str) -> reqwest::blocking::RequestBuilder {
         let client = http_client().tls_certs_only([]).timeout(PATIENCE);
-        client.build().unwrap().request(
-            method,
-            format!("http://127.0.0.1:{}{path}", self.port(port)),
-        )
+        client.build().unwrap().request(method, format!("http://127.0.0.1:{}{path}", self.port(port)))
     }
 
     /// The body of a successful answer.
     pub fn get(&self, port: &str, path: &str) -> Option<String> {
-        self.request(reqwest::Method::GET, port, path)
-            .send()
-            .ok()?
-            .error_for_status()
-            .ok()?
-            .text()
-            .ok()
+        self.request(reqwest::Method::GET, port, path).send().ok()?.error_for_status().ok()?.text().ok()
     }
 
     pub fn metrics(&self) -> String {
@@ -136,10 +113,7 @@ impl Pod {
     /// The value of one of the operator's series, such as `leader`. An absent one is 0.
     pub fn metric(&self, series: &str) -> u64 {
         let prefix = format!("penstock_operator_{series} ");
-        self.metrics()
-            .lines()
-            .find_map(|line| line.strip_prefix(&prefix))
-            .map_or(0, |value| value.parse().unwrap())
+        self.metrics().lines().find_map(|line| line.strip_prefix(&prefix)).map_or(0, |value| value.parse().unwrap())
     }
 
     pub fn log(&self) -> String {
@@ -150,42 +124,25 @@ impl Pod {
 impl Drop for Pod {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!(
-                "--- the log of {}\n{}",
-                self.container.spec["name"],
-                self.log()
-            );
+            eprintln!("--- the log of {}\n{}", self.container.spec["name"], self.log());
         }
     }
 }
 
 impl Container {
     fn port(&self, name: &str) -> u16 {
-        self.ports
-            .iter()
-            .find(|(port, _)| port["name"] == name)
-            .expect("a container port of that name")
-            .1
+        self.ports.iter().find(|(port, _)| port["name"] == name).expect("a container port of that name").1
     }
 
     fn open_ports(&mut self, release: &Release, pod: &Value, component: &str) {
-        self.ports = items(&self.spec["ports"])
-            .iter()
-            .map(|port| (port.clone(), free_port()))
-            .collect();
+        self.ports = items(&self.spec["ports"]).iter().map(|port| (port.clone(), free_port())).collect();
         let service = release.get_core(&format!("services/penstock-{component}"));
         for (label, value) in service["spec"]["selector"].as_object().unwrap() {
-            assert_eq!(
-                &pod["metadata"]["labels"][label], value,
-                "the Service selects the pod"
-            );
+            assert_eq!(&pod["metadata"]["labels"][label], value, "the Service selects the pod");
         }
         for port in items(&service["spec"]["ports"]) {
             self.service.push((
-                format!(
-                    "penstock-{component}.{}.svc:{}",
-                    release.namespace, port["port"]
-                ),
+                format!("penstock-{component}.{}.svc:{}", release.namespace, port["port"]),
                 format!("127.0.0.1:{}", self.port(text(&port["targetPort"]))),
             ));
         }
@@ -193,10 +150,7 @@ impl Container {
 
     fn mount_volumes(&mut self, release: &Release, pod: &Value) {
         for mount in items(&self.spec["volumeMounts"]) {
-            let volume = items(&pod["spec"]["volumes"])
-                .iter()
-                .find(|volume| volume["name"] == mount["name"])
-                .unwrap();
+            let volume = items(&pod["spec"]["volumes"]).iter().find(|volume| volume["name"] == mount["name"]).unwrap();
             let folder = self.dir.path().join(text(&mount["name"]));
             fs::create_dir(&folder).unwrap();
             if let Some(source) = volume.get("secret") {
@@ -206,31 +160,19 @@ impl Container {
                 let map = release.get_core(&format!("configmaps/{}", text(&source["name"])));
                 project(&folder, &map["binaryData"], source);
             } else if text(&mount["mountPath"]) == "/var/run/secrets/kubernetes.io/serviceaccount" {
-                let config = release
-                    .plane
-                    .kubeconfig_of(&release.namespace, text(&pod["spec"]["serviceAccountName"]));
+                let config = release.plane.kubeconfig_of(&release.namespace, text(&pod["spec"]["serviceAccountName"]));
                 fs::write(folder.join("config"), config.to_string()).unwrap();
-                self.env.push((
-                    "KUBECONFIG".into(),
-                    folder.join("config").display().to_string(),
-                ));
+                self.env.push(("KUBECONFIG".into(), folder.join("config").display().to_string()));
             } else if let Some(claim) = volume.get("persistentVolumeClaim") {
                 // A claim starts with the file that its `seed` annotation names.
-                let claim = release.get_core(&format!(
-                    "persistentvolumeclaims/{}",
-                    text(&claim["claimName"])
-                ));
+                let claim = release.get_core(&format!("persistentvolumeclaims/{}", text(&claim["claimName"])));
                 if let Some(seed) = claim["metadata"]["annotations"]["seed"].as_str() {
                     fs::copy(seed, folder.join(Path::new(seed).file_name().unwrap())).unwrap();
                 }
             } else {
-                assert!(
-                    volume.get("emptyDir").is_some(),
-                    "cannot stand in for {volume}"
-                );
+                assert!(volume.get("emptyDir").is_some(), "cannot stand in for {volume}");
             }
-            self.mounts
-                .push((text(&mount["mountPath"]).to_owned(), folder));
+            self.mounts.push((text(&mount["mountPath"]).to_owned(), folder));
         }
     }
 
@@ -240,17 +182,11 @@ impl Container {
             let value = if let Some(secret) = source.get("secretKeyRef") {
                 release.secret(text(&secret["name"]), text(&secret["key"]))
             } else if let Some(field) = source.get("fieldRef") {
-                text(
-                    pod.pointer(&format!("/{}", text(&field["fieldPath"]).replace('.', "/")))
-                        .unwrap(),
-                )
-                .to_owned()
+                text(pod.pointer(&format!("/{}", text(&field["fieldPath"]).replace('.', "/"))).unwrap()).to_owned()
             } else {
                 let services = others.iter().flat_map(|other| &other.container.service);
-                let value = services.fold(
-                    self.local(text(&variable["value"])),
-                    |value, (name, address)| value.replace(name, address),
-                );
+                let value = services
+                    .fold(self.local(text(&variable["value"])), |value, (name, address)| value.replace(name, address));
                 assert!(!value.contains(".svc"), "{value} leads to no pod");
                 value
             };
@@ -261,60 +197,39 @@ impl Container {
     /// Expands `value` as a kubelet does, and moves a path into the folder that stands in for its mount.
     fn local(&self, value: &str) -> String {
         let value = value.replace("$$", "$");
-        let moved = |(path, folder): &(String, PathBuf)| {
-            Some(format!("{}{}", folder.display(), value.strip_prefix(path)?))
-        };
+        let moved =
+            |(path, folder): &(String, PathBuf)| Some(format!("{}{}", folder.display(), value.strip_prefix(path)?));
         self.mounts.iter().find_map(moved).unwrap_or(value)
     }
 
     fn command(&self, words: &[Value]) -> Command {
         let mut words = words.iter().map(|word| {
             let word = text(word).replace("0.0.0.0:", "127.0.0.1:");
-            let word = self.ports.iter().fold(word, |word, (port, local)| {
-                swap_number(&word, &port["containerPort"].to_string(), *local)
-            });
+            let word = self
+                .ports
+                .iter()
+                .fold(word, |word, (port, local)| swap_number(&word, &port["containerPort"].to_string(), *local));
             self.local(&word)
         });
         let program = words.next().unwrap();
-        let mut command = Command::new(if program.starts_with("penstock") {
-            binary(&program)
-        } else {
-            tool(&program)
-        });
-        let path = format!(
-            "{}:{}",
-            cache_dir().join("bin").display(),
-            std::env::var("PATH").unwrap()
+        let mut command = Command::new(if program.starts_with("penstock") { binary(&program) } else { tool(&program) });
+        let path = format!("{}:{}", cache_dir().join("bin").display(), std::env::var("PATH").unwrap());
+        command.args(words).env_clear().env("PATH", path).envs(self.env.iter().cloned());
+        command.current_dir(
+            self.spec["workingDir"]
+                .as_str()
+                .map_or_else(|| self.dir.path().into(), |dir| PathBuf::from(self.local(dir))),
         );
-        command
-            .args(words)
-            .env_clear()
-            .env("PATH", path)
-            .envs(self.env.iter().cloned());
-        command.current_dir(self.spec["workingDir"].as_str().map_or_else(
-            || self.dir.path().into(),
-            |dir| PathBuf::from(self.local(dir)),
-        ));
         command
     }
 
     fn spawn(&self) -> Process {
-        let mut command =
-            self.command(&[items(&self.spec["command"]), items(&self.spec["args"])].concat());
+        let mut command = self.command(&[items(&self.spec["command"]), items(&self.spec["args"])].concat());
         if self.spec["name"] == "redis" {
             command.args(["--bind", "127.0.0.1"]);
         }
-        let log = File::options()
-            .create(true)
-            .append(true)
-            .open(self.dir.path().join("log"))
-            .unwrap();
-        Process::spawn(
-            command
-                .stdin(Stdio::null())
-                .stdout(log.try_clone().unwrap())
-                .stderr(log),
-        )
+        let log = File::options().create(true).append(true).open(self.dir.path().join("log")).unwrap();
+        Process::spawn(command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log))
     }
 }
 
@@ -332,15 +247,9 @@ fn swap_number(word: &str, number: &str, with: u16) -> String {
 fn project(folder: &Path, data: &Value, source: &Value) {
     fs::create_dir(folder.join("..data")).unwrap();
     for (key, content) in data.as_object().unwrap() {
-        let renamed = items(&source["items"])
-            .iter()
-            .find(|item| item["key"] == key.as_str());
+        let renamed = items(&source["items"]).iter().find(|item| item["key"] == key.as_str());
         let name = renamed.map_or(key.as_str(), |item| text(&item["path"]));
-        fs::write(
-            folder.join("..data").join(name),
-            BASE64_STANDARD.decode(text(content)).unwrap(),
-        )
-        .unwrap();
+        fs::write(folder.join("..data").join(name), BASE64_STANDARD.decode(text(content)).unwrap()).unwrap();
         std::os::unix::fs::symlink(Path::new("..data").join(name), folder.join(name)).unwrap();
     }
 }

@@ -20,10 +20,7 @@ pub struct Release {
 impl Release {
     /// Makes the namespace, and installs nothing yet.
     pub fn on(plane: Arc<Plane>) -> Self {
-        Self {
-            namespace: plane.namespace(),
-            plane,
-        }
+        Self { namespace: plane.namespace(), plane }
     }
 
     /// Installs or upgrades, watching only its own namespace and leaving the CRDs alone.
@@ -41,27 +38,12 @@ impl Release {
     #[track_caller]
     pub fn install_chart(&self, chart: &Path, values: &Value) -> String {
         let mut helm = self.plane.tool("helm");
-        helm.args([
-            "upgrade",
-            "--install",
-            "-n",
-            &self.namespace,
-            "-f",
-            "-",
-            "penstock",
-        ])
-        .arg(chart);
+        helm.args(["upgrade", "--install", "-n", &self.namespace, "-f", "-", "penstock"]).arg(chart);
         run(&mut helm, &values.to_string()).unwrap()
     }
 
     pub fn uninstall(&self) {
-        run(
-            self.plane
-                .tool("helm")
-                .args(["uninstall", "-n", &self.namespace, "penstock"]),
-            "",
-        )
-        .unwrap();
+        run(self.plane.tool("helm").args(["uninstall", "-n", &self.namespace, "penstock"]), "").unwrap();
     }
 
     /// Starts a pod of `operator`, `redis` or `worker`, and waits until its probes pass.
@@ -77,8 +59,7 @@ impl Release {
     }
 
     pub fn try_kubectl(&self, args: &str, stdin: &str) -> Result<String, String> {
-        self.plane
-            .try_kubectl(&format!("-n {} {args}", self.namespace), stdin)
+        self.plane.try_kubectl(&format!("-n {} {args}", self.namespace), stdin)
     }
 
     #[track_caller]
@@ -99,34 +80,22 @@ impl Release {
     #[track_caller]
     pub fn declare(&self, kind: &str, name: &str, spec: Value) {
         self.apply(kind, name, spec);
-        self.await_condition(
-            &format!("{}s/{name}", kind.to_lowercase()),
-            "Ready",
-            "True/Enforced",
-        );
+        self.await_condition(&format!("{}s/{name}", kind.to_lowercase()), "Ready", "True/Enforced");
     }
 
     /// Creates `lock-0`, `lock-1` and so on, and waits until all are Ready.
     pub fn declare_locks(&self, count: usize) {
         for index in 0..count {
-            self.plane.create(
-                &self.path("locks"),
-                &manifest("Lock", &format!("lock-{index}"), json!({"maxLocks": 2})),
-            );
+            self.plane.create(&self.path("locks"), &manifest("Lock", &format!("lock-{index}"), json!({"maxLocks": 2})));
         }
         self.await_object("locks", |list| {
-            items(&list["items"])
-                .iter()
-                .all(|lock| condition(lock, "Ready") == "True/Enforced")
+            items(&list["items"]).iter().all(|lock| condition(lock, "Ready") == "True/Enforced")
         });
     }
 
     /// `resource` is such as `locks` or `locks/database`.
     pub fn path(&self, resource: &str) -> String {
-        format!(
-            "/apis/penstock.dev/v1alpha1/namespaces/{}/{resource}",
-            self.namespace
-        )
+        format!("/apis/penstock.dev/v1alpha1/namespaces/{}/{resource}", self.namespace)
     }
 
     pub fn get(&self, resource: &str) -> Value {
@@ -135,8 +104,7 @@ impl Release {
 
     /// Reads a resource of the core group, such as `secrets/penstock-redis`.
     pub fn get_core(&self, resource: &str) -> Value {
-        self.plane
-            .get(&format!("/api/v1/namespaces/{}/{resource}", self.namespace))
+        self.plane.get(&format!("/api/v1/namespaces/{}/{resource}", self.namespace))
     }
 
     #[track_caller]
@@ -147,11 +115,7 @@ impl Release {
             if accept(&object) {
                 return object;
             }
-            assert!(
-                Instant::now() < deadline,
-                "{resource} stayed {}",
-                object["status"]
-            );
+            assert!(Instant::now() < deadline, "{resource} stayed {}", object["status"]);
             std::thread::sleep(Duration::from_millis(100));
         }
     }
@@ -164,23 +128,15 @@ impl Release {
 
     /// The reasons of the events about the resource `name`, oldest first.
     pub fn events(&self, name: &str) -> Vec<String> {
-        let mut events = items(
-            &self.get_core(&format!("events?fieldSelector=involvedObject.name={name}"))["items"],
-        )
-        .to_vec();
+        let mut events =
+            items(&self.get_core(&format!("events?fieldSelector=involvedObject.name={name}"))["items"]).to_vec();
         events.sort_by_key(|event| event["eventTime"].to_string());
-        events
-            .iter()
-            .map(|event| text(&event["reason"]).to_owned())
-            .collect()
+        events.iter().map(|event| text(&event["reason"]).to_owned()).collect()
     }
 
     pub fn create_secret(&self, name: &str, data: Value) {
         let path = format!("/api/v1/namespaces/{}/secrets", self.namespace);
-        self.plane.create(
-            &path,
-            &json!({"metadata": {"name": name}, "stringData": data}),
-        );
+        self.plane.create(&path, &json!({"metadata": {"name": name}, "stringData": data}));
     }
 
     #[track_caller]
@@ -191,8 +147,7 @@ impl Release {
 }
 
 fn manifest(kind: &str, name: &str, spec: Value) -> Value {
-    let mut object =
-        json!({"apiVersion": "penstock.dev/v1alpha1", "kind": kind, "metadata": {"name": name}});
+    let mut object = json!({"apiVersion": "penstock.dev/v1alpha1", "kind": kind, "metadata": {"name": name}});
     if !spec.is_null() {
         object["spec"] = spec;
     }

@@ -46,11 +46,5 @@ impl Deref for Stack {
 /// A client whose instance name is `tester`.
 pub fn connect(config: RedisConfig, namespace: &str) -> Client {
     let builder = Client::builder().namespace(Namespace::new(namespace).unwrap());
-    wait(
-        builder
-            .instance(Name::new("tester").unwrap())
-            .dedicated_thread(true)
-            .connect(config),
-    )
-    .unwrap()
+    wait(builder.instance(Name::new("tester").unwrap()).dedicated_thread(true).connect(config)).unwrap()
 }

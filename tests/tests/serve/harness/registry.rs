@@ -39,9 +39,7 @@ impl Registry {
 
     fn start(private: bool) -> Self {
         let folder = TempDir::new().expect("a temporary folder");
-        let write = |name: &str, content: &str| {
-            fs::write(folder.path().join(name), content).expect("a file")
-        };
+        let write = |name: &str, content: &str| fs::write(folder.path().join(name), content).expect("a file");
         let host = format!("127.0.0.1:{}", free_port());
         let mut config = json!({
             "version": "0.1",
@@ -50,15 +48,13 @@ impl Registry {
         });
         let mut client = super::http_client();
         if private {
-            let tls = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])
-                .expect("a certificate");
+            let tls = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).expect("a certificate");
             write("ca.pem", &tls.cert.pem());
             write("key.pem", &tls.signing_key.serialize_pem());
             write("htpasswd", HTPASSWD);
             config["http"]["tls"] = json!({ "certificate": "ca.pem", "key": "key.pem" });
             config["auth"] = json!({ "htpasswd": { "realm": "test", "path": "htpasswd" } });
-            client = client
-                .tls_certs_only([reqwest::Certificate::from_der(tls.cert.der()).expect("DER")]);
+            client = client.tls_certs_only([reqwest::Certificate::from_der(tls.cert.der()).expect("DER")]);
         }
         write("config.yml", &config.to_string());
         let mut process = Process::spawn(
@@ -73,13 +69,7 @@ impl Registry {
             TcpStream::connect(&host).is_ok()
         });
         let url = format!("{}://{host}", if private { "https" } else { "http" });
-        Self {
-            host,
-            url,
-            client: client.build().expect("an HTTP client"),
-            _process: process,
-            folder,
-        }
+        Self { host, url, client: client.build().expect("an HTTP client"), _process: process, folder }
     }
 
     pub fn ca_file(&self) -> PathBuf {
@@ -96,38 +86,22 @@ impl Registry {
             "layers": [self.upload(media_type, layer)],
         })
         .to_string();
-        let request = self
-            .client
-            .put(format!("{}/v2/activities/manifests/{tag}", self.url));
-        send(
-            request
-                .header("content-type", manifest_type)
-                .body(manifest.clone()),
-        );
+        let request = self.client.put(format!("{}/v2/activities/manifests/{tag}", self.url));
+        send(request.header("content-type", manifest_type).body(manifest.clone()));
         digest(manifest.as_bytes())
     }
 
     fn upload(&self, media_type: &str, bytes: &[u8]) -> Value {
-        let started = send(
-            self.client
-                .post(format!("{}/v2/activities/blobs/uploads/", self.url)),
-        );
+        let started = send(self.client.post(format!("{}/v2/activities/blobs/uploads/", self.url)));
         let location = started.headers()["location"].to_str().expect("a URL");
-        send(
-            self.client
-                .put(format!("{location}&digest={}", digest(bytes)))
-                .body(bytes.to_vec()),
-        );
+        send(self.client.put(format!("{location}&digest={}", digest(bytes))).body(bytes.to_vec()));
         json!({ "mediaType": media_type, "digest": digest(bytes), "size": bytes.len() })
     }
 
     /// Where the registry keeps this content. It does not check it again when it serves it.
     pub fn stored(&self, digest: &str) -> PathBuf {
         let hex = digest.trim_start_matches("sha256:");
-        self.folder.path().join(format!(
-            "docker/registry/v2/blobs/sha256/{}/{hex}/data",
-            &hex[..2]
-        ))
+        self.folder.path().join(format!("docker/registry/v2/blobs/sha256/{}/{hex}/data", &hex[..2]))
     }
 
     pub fn stored_layer(&self, layer: &[u8]) -> PathBuf {
@@ -136,12 +110,8 @@ impl Registry {
 }
 
 fn send(request: RequestBuilder) -> Response {
-    let response = request
-        .basic_auth(Registry::USER, Some(Registry::PASSWORD))
-        .send();
-    response
-        .and_then(Response::error_for_status)
-        .expect("the registry takes the push")
+    let response = request.basic_auth(Registry::USER, Some(Registry::PASSWORD)).send();
+    response.and_then(Response::error_for_status).expect("the registry takes the push")
 }
 
 fn digest(bytes: &[u8]) -> String {

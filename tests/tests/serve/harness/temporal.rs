@@ -96,34 +96,19 @@ impl Temporal {
         let mut driver = driver.borrow_mut();
         writeln!(driver.stdin.as_mut().expect("a pipe"), "{request}").expect("the driver runs");
         // The SDK logs to stdout too.
-        let lines = BufReader::new(driver.stdout.as_mut().expect("a pipe"))
-            .lines()
-            .map_while(Result::ok);
+        let lines = BufReader::new(driver.stdout.as_mut().expect("a pipe")).lines().map_while(Result::ok);
         let mut replies = lines.filter_map(|line| serde_json::from_str::<Value>(&line).ok());
         let mut reply = replies.next().expect("the driver answers");
-        assert!(
-            reply["error"].is_null(),
-            "{}: {}",
-            request[0],
-            reply["error"]
-        );
+        assert!(reply["error"].is_null(), "{}: {}", request[0], reply["error"]);
         reply["ok"].take()
     }
 
     /// Starts a workflow, which then does as it is told.
     pub fn workflow(&self) -> Workflow<'_> {
-        let id = format!(
-            "workflow-{}",
-            self.workflows.replace(self.workflows.get() + 1)
-        );
+        let id = format!("workflow-{}", self.workflows.replace(self.workflows.get() + 1));
         let started = self.ask(json!(["start", id]));
         let text = |field: &str| started[field].as_str().expect("an id").to_owned();
-        Workflow {
-            temporal: self,
-            run_id: text("run_id"),
-            trace_id: text("trace_id"),
-            id,
-        }
+        Workflow { temporal: self, run_id: text("run_id"), trace_id: text("trace_id"), id }
     }
 }
 
@@ -141,8 +126,7 @@ impl Workflow<'_> {
 
     /// Schedules a batch of activities side by side.
     pub fn begin(&self, calls: impl IntoIterator<Item = Value>) {
-        self.temporal
-            .ask(json!(["begin", self.id, Value::from_iter(calls)]));
+        self.temporal.ask(json!(["begin", self.id, Value::from_iter(calls)]));
     }
 
     /// Waits for the last batch. Each is `{ok}`, `{type, message, retryable}` or `{cancelled}`.
@@ -159,14 +143,8 @@ impl Workflow<'_> {
     #[track_caller]
     pub fn results(&self) -> Vec<Value> {
         let outcomes = self.outcomes();
-        assert!(
-            outcomes.iter().all(|outcome| outcome.get("ok").is_some()),
-            "{outcomes:?}"
-        );
-        outcomes
-            .into_iter()
-            .map(|mut outcome| outcome["ok"].take())
-            .collect()
+        assert!(outcomes.iter().all(|outcome| outcome.get("ok").is_some()), "{outcomes:?}");
+        outcomes.into_iter().map(|mut outcome| outcome["ok"].take()).collect()
     }
 
     #[track_caller]
@@ -189,10 +167,7 @@ impl Workflow<'_> {
 
     /// The history's activity events of one kind, such as `started`.
     pub fn events(&self, kind: &str) -> Vec<Value> {
-        self.list("activity_events")
-            .into_iter()
-            .filter(|event| event["event"] == kind)
-            .collect()
+        self.list("activity_events").into_iter().filter(|event| event["event"] == kind).collect()
     }
 
     /// Waits until an unfinished activity's `{attempt, last_failure, progress}` meets the condition, and gives it.

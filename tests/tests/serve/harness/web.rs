@@ -47,9 +47,5 @@ fn exchange(mut stream: &TcpStream, answer: &str, bodies: &Mutex<Vec<String>>) -
     let mut body = String::new();
     reader.take(length).read_to_string(&mut body)?;
     bodies.lock().push(body);
-    write!(
-        stream,
-        "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{answer}",
-        answer.len()
-    )
+    write!(stream, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{answer}", answer.len())
 }

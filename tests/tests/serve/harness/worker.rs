@@ -8,9 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread::{self, JoinHandle};
 
-use penstock_testkit::{
-    PATIENCE, Process, Redis, binary, cache_dir, eventually, free_port, isolated,
-};
+use penstock_testkit::{PATIENCE, Process, Redis, binary, cache_dir, eventually, free_port, isolated};
 use reqwest::Method;
 use reqwest::blocking::{Client, RequestBuilder};
 use reqwest::header::HeaderMap;
@@ -22,22 +20,11 @@ use super::{Temporal, guest};
 /// `penstock`, with nothing of the developer's own but the compile cache.
 pub fn penstock(home: &Path) -> Command {
     let mut command = isolated(binary("penstock"));
-    command
-        .current_dir(home)
-        .env("HOME", home)
-        .env("PENSTOCK_CACHE", cache_dir());
-    for name in [
-        "XDG_DATA_HOME",
-        "XDG_CONFIG_HOME",
-        "XDG_STATE_HOME",
-        "DOCKER_CONFIG",
-        "CLEANUP_BASE_PATHS",
-    ] {
+    command.current_dir(home).env("HOME", home).env("PENSTOCK_CACHE", cache_dir());
+    for name in ["XDG_DATA_HOME", "XDG_CONFIG_HOME", "XDG_STATE_HOME", "DOCKER_CONFIG", "CLEANUP_BASE_PATHS"] {
         command.env_remove(name);
     }
-    command
-        .env_remove("ATLAN_CLEANUP_BASE_PATHS")
-        .env_remove("APPLICATION_NAME");
+    command.env_remove("ATLAN_CLEANUP_BASE_PATHS").env_remove("APPLICATION_NAME");
     command
 }
 
@@ -54,12 +41,7 @@ impl Serve {
         let home = TempDir::new().expect("a temporary folder");
         let mut command = penstock(home.path());
         command.arg("serve");
-        Self {
-            command,
-            home,
-            port: free_port(),
-            host: "127.0.0.1",
-        }
+        Self { command, home, port: free_port(), host: "127.0.0.1" }
     }
 
     /// With the example and probe components.
@@ -93,9 +75,7 @@ impl Serve {
     /// Declares one Lock, as `-f` does.
     pub fn lock(self, name: &str, spec: Value) -> Self {
         let path = self.home.path().join(format!("{name}.yaml"));
-        let yaml = format!(
-            "apiVersion: penstock.dev/v1alpha1\nkind: Lock\nmetadata: {{name: {name}}}\nspec: {spec}\n"
-        );
+        let yaml = format!("apiVersion: penstock.dev/v1alpha1\nkind: Lock\nmetadata: {{name: {name}}}\nspec: {spec}\n");
         fs::write(&path, yaml).expect("a manifest");
         self.args([OsStr::new("-f"), path.as_os_str()])
     }
@@ -103,15 +83,11 @@ impl Serve {
     /// Does not wait for it to be ready.
     pub fn spawn(mut self) -> Worker {
         let log = self.home.path().join("serve.log");
-        self.command
-            .args(["--listen", &format!("{}:{}", self.host, self.port)]);
+        self.command.args(["--listen", &format!("{}:{}", self.host, self.port)]);
         self.command.stderr(File::create(&log).expect("a log file"));
         Worker {
             process: Process::spawn(&mut self.command),
-            client: super::http_client()
-                .timeout(PATIENCE)
-                .build()
-                .expect("an HTTP client"),
+            client: super::http_client().timeout(PATIENCE).build().expect("an HTTP client"),
             port: self.port,
             log,
             _home: self.home,
@@ -160,11 +136,7 @@ impl Answer {
         let response = request.send().expect("an answer");
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         let text = response.text().expect("a body");
-        Self {
-            status,
-            headers,
-            body: serde_json::from_str(&text).unwrap_or(Value::String(text)),
-        }
+        Self { status, headers, body: serde_json::from_str(&text).unwrap_or(Value::String(text)) }
     }
 
     #[track_caller]
@@ -176,19 +148,11 @@ impl Answer {
     /// Asserts that this is a whole problem document, and gives it.
     #[track_caller]
     pub fn problem(self, status: u16, kind: &str) -> Value {
-        assert_eq!(
-            (self.status, &self.body["kind"]),
-            (status, &Value::from(kind)),
-            "{}",
-            self.body
-        );
+        assert_eq!((self.status, &self.body["kind"]), (status, &Value::from(kind)), "{}", self.body);
         assert_eq!(self.headers["content-type"], "application/problem+json");
         assert_eq!(self.body["status"], status);
         assert!(self.body["title"].is_string() && self.body["detail"].is_string());
-        assert_eq!(
-            self.headers.contains_key("retry-after"),
-            matches!(status, 429 | 503)
-        );
+        assert_eq!(self.headers.contains_key("retry-after"), matches!(status, 429 | 503));
         self.body
     }
 }
@@ -215,11 +179,7 @@ impl Worker {
         Answer::to(self.post(activity).json(&input))
     }
 
-    pub fn call_in_background(
-        &self,
-        activity: &str,
-        input: Value,
-    ) -> impl FnOnce() -> Answer + use<> {
+    pub fn call_in_background(&self, activity: &str, input: Value) -> impl FnOnce() -> Answer + use<> {
         let request = self.post(activity).json(&input);
         let thread: JoinHandle<Answer> = thread::spawn(|| Answer::to(request));
         || thread.join().expect("the call is answered")
@@ -229,10 +189,8 @@ impl Worker {
     pub fn dial(&self, activity: &str, input: Value) -> TcpStream {
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).expect("a connection");
         let body = input.to_string();
-        let head = format!(
-            "POST /v1/activities/{activity} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}",
-            body.len()
-        );
+        let head =
+            format!("POST /v1/activities/{activity} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}", body.len());
         write!(stream, "{head}\r\n\r\n{body}").expect("the request is sent");
         stream
     }
@@ -240,42 +198,26 @@ impl Worker {
     /// The fleet's held weight and number of waiters.
     pub fn usage(&self, lock: &str) -> (u64, u64) {
         let all = self.get("/v1/locks").ok();
-        let status = all["locks"]
-            .as_array()
-            .expect("a list")
-            .iter()
-            .find(|status| status["name"] == lock);
-        let number =
-            |field: &str| status.map_or(0, |status| status[field].as_u64().expect("a number"));
+        let status = all["locks"].as_array().expect("a list").iter().find(|status| status["name"] == lock);
+        let number = |field: &str| status.map_or(0, |status| status[field].as_u64().expect("a number"));
         (number("held"), number("waiting"))
     }
 
     #[track_caller]
     pub fn await_usage(&self, lock: &str, held: u64, waiting: u64) {
-        eventually(
-            &format!("{lock} has {held} held and {waiting} waiting"),
-            || self.usage(lock) == (held, waiting),
-        );
+        eventually(&format!("{lock} has {held} held and {waiting} waiting"), || self.usage(lock) == (held, waiting));
     }
 
     /// The sum of the series whose line begins so.
     pub fn metric(&self, series: &str) -> f64 {
         let text = self.get("/metrics").ok();
-        let lines = text
-            .as_str()
-            .expect("text")
-            .lines()
-            .filter(|line| line.starts_with(series));
-        lines
-            .filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok())
-            .sum()
+        let lines = text.as_str().expect("text").lines().filter(|line| line.starts_with(series));
+        lines.filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok()).sum()
     }
 
     #[track_caller]
     pub fn await_metric(&self, series: &str, value: u32) {
-        eventually(&format!("{series} is {value}"), || {
-            self.metric(series) == f64::from(value)
-        });
+        eventually(&format!("{series} is {value}"), || self.metric(series) == f64::from(value));
     }
 
     pub fn log(&self) -> String {
@@ -288,10 +230,7 @@ impl Drop for Worker {
         if thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "--- the end of the worker's log\n{}",
-                lines[lines.len().saturating_sub(25)..].join("\n")
-            );
+            eprintln!("--- the end of the worker's log\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
         }
     }
 }

@@ -57,13 +57,7 @@ pub struct Request {
 impl Request {
     /// A request with any method.
     pub fn new(method: impl Into<String>, url: impl Into<String>) -> Self {
-        Self {
-            method: method.into(),
-            url: url.into(),
-            headers: Vec::new(),
-            body: Vec::new(),
-            timeout: None,
-        }
+        Self { method: method.into(), url: url.into(), headers: Vec::new(), body: Vec::new(), timeout: None }
     }
 
     /// Adds a header.
@@ -80,9 +74,7 @@ impl Request {
 
     /// Sets a JSON body and its content type.
     pub fn json(self, body: &impl Serialize) -> Result<Self, Failure> {
-        Ok(self
-            .header("content-type", "application/json")
-            .body(serde_json::to_vec(body)?))
+        Ok(self.header("content-type", "application/json").body(serde_json::to_vec(body)?))
     }
 
     /// Bounds the wait for the response's head, and for each piece of its body. Default 10 minutes.
@@ -107,11 +99,7 @@ pub struct Response {
 impl Response {
     /// A response for a test to give.
     pub fn new(status: u16, body: impl Into<Vec<u8>>) -> Self {
-        Self {
-            status,
-            headers: Vec::new(),
-            body: Box::new(io::Cursor::new(body.into())),
-        }
+        Self { status, headers: Vec::new(), body: Box::new(io::Cursor::new(body.into())) }
     }
 
     /// Adds a header to a test's response.
@@ -128,10 +116,7 @@ impl Response {
 
     /// The first header of this name, in any letter case.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers
-            .iter()
-            .find(|(found, _)| found.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value.as_str())
+        self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
     }
 
     /// Fails unless the status is 2xx: retryably for 408, 429 and 5xx.
@@ -147,9 +132,7 @@ impl Response {
     /// The whole body.
     pub fn bytes(mut self) -> Result<Vec<u8>, Failure> {
         let mut bytes = Vec::new();
-        self.body
-            .read_to_end(&mut bytes)
-            .map_err(|error| Failure::retryable(error).with_kind("http"))?;
+        self.body.read_to_end(&mut bytes).map_err(|error| Failure::retryable(error).with_kind("http"))?;
         Ok(bytes)
     }
 
@@ -173,16 +156,12 @@ impl Read for Response {
 // URLs and headers often hold secrets, so neither is shown.
 impl fmt::Debug for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Request")
-            .field("method", &self.method)
-            .finish_non_exhaustive()
+        f.debug_struct("Request").field("method", &self.method).finish_non_exhaustive()
     }
 }
 
 impl fmt::Debug for Response {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Response")
-            .field("status", &self.status)
-            .finish_non_exhaustive()
+        f.debug_struct("Response").field("status", &self.status).finish_non_exhaustive()
     }
 }

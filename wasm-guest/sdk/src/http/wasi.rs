@@ -18,25 +18,16 @@ pub(super) fn send(request: Request) -> Result<Response, Failure> {
     let (outgoing, origin) = head(&request)?;
     let failed = |code| failure(&origin, &code);
     let options = RequestOptions::new();
-    let timeout = request
-        .timeout
-        .map(|timeout| u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX));
+    let timeout = request.timeout.map(|timeout| u64::try_from(timeout.as_nanos()).unwrap_or(u64::MAX));
     let _ = options.set_first_byte_timeout(timeout);
     let _ = options.set_between_bytes_timeout(timeout);
 
-    let body = if request.body.is_empty() {
-        None
-    } else {
-        outgoing.body().ok()
-    };
+    let body = if request.body.is_empty() { None } else { outgoing.body().ok() };
     let pending = outgoing_handler::handle(outgoing, Some(options)).map_err(failed)?;
     if let Some(body) = body {
         // When a write fails, the response says why.
         let written = body.write().is_ok_and(|stream| {
-            request
-                .body
-                .chunks(WRITE_CHUNK)
-                .all(|chunk| stream.blocking_write_and_flush(chunk).is_ok())
+            request.body.chunks(WRITE_CHUNK).all(|chunk| stream.blocking_write_and_flush(chunk).is_ok())
         });
         if written {
             let _ = OutgoingBody::finish(body, None);
@@ -45,30 +36,19 @@ pub(super) fn send(request: Request) -> Result<Response, Failure> {
 
     pending.subscribe().block();
     let spent = || Failure::permanent("the host gave no response");
-    let incoming = pending
-        .get()
-        .and_then(Result::ok)
-        .ok_or_else(spent)?
-        .map_err(failed)?;
+    let incoming = pending.get().and_then(Result::ok).ok_or_else(spent)?.map_err(failed)?;
     let headers = incoming.headers().entries();
     let body = incoming.consume().map_err(|()| spent())?;
     Ok(Response {
         status: incoming.status(),
-        headers: headers
-            .into_iter()
-            .map(|(name, value)| (name, String::from_utf8_lossy(&value).into()))
-            .collect(),
-        body: Box::new(Body {
-            stream: body.stream().map_err(|()| spent())?,
-            _parent: body,
-        }),
+        headers: headers.into_iter().map(|(name, value)| (name, String::from_utf8_lossy(&value).into())).collect(),
+        body: Box::new(Body { stream: body.stream().map_err(|()| spent())?, _parent: body }),
     })
 }
 
 /// Also gives the URL's origin, the only part that is safe to put in a message.
 fn head(request: &Request) -> Result<(OutgoingRequest, String), Failure> {
-    let bad_url =
-        || Failure::invalid("the URL must start with http:// or https://, and be percent-encoded");
+    let bad_url = || Failure::invalid("the URL must start with http:// or https://, and be percent-encoded");
     let (scheme_name, rest) = request.url.split_once("://").ok_or_else(bad_url)?;
     let scheme = match scheme_name.to_ascii_lowercase().as_str() {
         "http" => Scheme::Http,
@@ -78,16 +58,14 @@ fn head(request: &Request) -> Result<(OutgoingRequest, String), Failure> {
     let rest = rest.split_once('#').map_or(rest, |(before, _)| before);
     let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     if authority.contains('@') {
-        return Err(Failure::invalid(
-            "the URL holds a user name; send an authorization header instead",
-        ));
+        return Err(Failure::invalid("the URL holds a user name; send an authorization header instead"));
     }
 
     let fields = Fields::new();
     for (name, value) in &request.headers {
-        fields.append(name, value.as_bytes()).map_err(|error| {
-            Failure::invalid(format!("the header {name:?} cannot be sent: {error}"))
-        })?;
+        fields
+            .append(name, value.as_bytes())
+            .map_err(|error| Failure::invalid(format!("the header {name:?} cannot be sent: {error}")))?;
     }
     let method = request.method.to_ascii_uppercase();
     let has_body = !request.body.is_empty() || matches!(method.as_str(), "POST" | "PUT" | "PATCH");
@@ -112,19 +90,13 @@ fn failure(origin: &str, code: &ErrorCode) -> Failure {
     let failed = |cause: &str| format!("the request to {origin} failed: {cause}");
     match code {
         ErrorCode::HttpRequestDenied => {
-            return Failure::permanent(format!(
-                "{origin} is not allowed; grant it with --allow-host {origin}"
-            ))
-            .with_kind("denied");
+            return Failure::permanent(format!("{origin} is not allowed; grant it with --allow-host {origin}"))
+                .with_kind("denied");
         }
-        ErrorCode::TlsCertificateError => {
-            Failure::permanent(failed("its certificate is not trusted"))
-        }
+        ErrorCode::TlsCertificateError => Failure::permanent(failed("its certificate is not trusted")),
         ErrorCode::HttpRequestUriInvalid => Failure::permanent(failed("the URL is not valid")),
         ErrorCode::ConnectionRefused => Failure::retryable(failed("connection refused")),
-        ErrorCode::HttpResponseTimeout | ErrorCode::ConnectionTimeout => {
-            Failure::retryable(failed("timed out"))
-        }
+        ErrorCode::HttpResponseTimeout | ErrorCode::ConnectionTimeout => Failure::retryable(failed("timed out")),
         ErrorCode::InternalError(Some(cause)) => Failure::retryable(failed(cause)),
         other => Failure::retryable(failed(&other.to_string())),
     }
@@ -148,10 +120,7 @@ impl Read for Body {
                 }
                 Err(StreamError::Closed) => break,
                 Err(StreamError::LastOperationFailed(error)) => {
-                    return Err(io::Error::other(format!(
-                        "the response broke off: {}",
-                        error.to_debug_string()
-                    )));
+                    return Err(io::Error::other(format!("the response broke off: {}", error.to_debug_string())));
                 }
             }
         }

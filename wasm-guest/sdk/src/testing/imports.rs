@@ -8,9 +8,7 @@ use crate::types;
 type Outcome<T> = Result<T, types::Failure>;
 
 fn timed_out(name: &str) -> types::Failure {
-    Failure::retryable(format!("timed out waiting for {name}"))
-        .with_kind("wait_timeout")
-        .into_host()
+    Failure::retryable(format!("timed out waiting for {name}")).with_kind("wait_timeout").into_host()
 }
 
 fn remove_one(names: &mut Vec<String>, name: &str) {
@@ -22,9 +20,7 @@ fn remove_one(names: &mut Vec<String>, name: &str) {
 pub(crate) fn send(request: Request) -> Result<Response, Failure> {
     match world(|world| world.server.clone()) {
         Some(server) => server(request),
-        None => Err(
-            Failure::permanent("answer requests with TestContext::with_http").with_kind("denied"),
-        ),
+        None => Err(Failure::permanent("answer requests with TestContext::with_http").with_kind("denied")),
     }
 }
 
@@ -61,14 +57,8 @@ pub(crate) mod locks {
         try_acquire(request)?.ok_or_else(|| timed_out(&request.name))
     }
 
-    pub(crate) fn acquire_all(
-        requests: &[LockRequest],
-        timeout_ms: Option<u64>,
-    ) -> Outcome<Vec<Permit>> {
-        requests
-            .iter()
-            .map(|request| acquire(request, timeout_ms))
-            .collect()
+    pub(crate) fn acquire_all(requests: &[LockRequest], timeout_ms: Option<u64>) -> Outcome<Vec<Permit>> {
+        requests.iter().map(|request| acquire(request, timeout_ms)).collect()
     }
 }
 
@@ -104,36 +94,20 @@ pub(crate) mod trackers {
         }
     }
 
-    pub(crate) fn increment(
-        request: &TrackerRequest,
-        _under: Option<&str>,
-        _ms: Option<u64>,
-    ) -> Outcome<Guard> {
+    pub(crate) fn increment(request: &TrackerRequest, _under: Option<&str>, _ms: Option<u64>) -> Outcome<Guard> {
         world(|world| world.guards.push(request.name.clone()));
         Ok(Guard(request.name.clone()))
     }
 
     pub(crate) fn is_blocked(request: &TrackerRequest) -> Outcome<bool> {
         Ok(world(|world| {
-            let count = world
-                .guards
-                .iter()
-                .filter(|name| **name == request.name)
-                .count();
-            world.busy_trackers.contains(&request.name)
-                || count >= request.threshold.unwrap_or(1) as usize
+            let count = world.guards.iter().filter(|name| **name == request.name).count();
+            world.busy_trackers.contains(&request.name) || count >= request.threshold.unwrap_or(1) as usize
         }))
     }
 
-    pub(crate) fn wait_if_blocked(
-        request: &TrackerRequest,
-        _timeout_ms: Option<u64>,
-    ) -> Outcome<()> {
-        if is_blocked(request)? {
-            Err(timed_out(&request.name))
-        } else {
-            Ok(())
-        }
+    pub(crate) fn wait_if_blocked(request: &TrackerRequest, _timeout_ms: Option<u64>) -> Outcome<()> {
+        if is_blocked(request)? { Err(timed_out(&request.name)) } else { Ok(()) }
     }
 
     pub(crate) fn drain(request: &TrackerRequest, timeout_ms: Option<u64>) -> Outcome<Gate> {
@@ -165,18 +139,12 @@ pub(crate) mod context {
     }
 
     pub(crate) fn deadline_ms() -> Option<u64> {
-        world(|world| world.deadline)?
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .ok()
-            .map(crate::millis)
+        world(|world| world.deadline)?.duration_since(SystemTime::UNIX_EPOCH).ok().map(crate::millis)
     }
 
     fn folder(name: &str) -> Outcome<String> {
-        let unset =
-            || Failure::permanent("name a folder with TestContext::with_folder").into_host();
-        let path = world(|world| world.folder.clone())
-            .ok_or_else(unset)?
-            .join(name);
+        let unset = || Failure::permanent("name a folder with TestContext::with_folder").into_host();
+        let path = world(|world| world.folder.clone()).ok_or_else(unset)?.join(name);
         std::fs::create_dir_all(&path).map_err(|error| Failure::from(error).into_host())?;
         Ok(path.to_string_lossy().into_owned())
     }
@@ -235,10 +203,7 @@ pub(crate) mod state {
 
     fn merge(id: &str, object: Map<String, Value>, state_type: &str) -> Value {
         world(|world| {
-            let stored = world
-                .store
-                .entry((state_type.into(), id.into()))
-                .or_default();
+            let stored = world.store.entry((state_type.into(), id.into())).or_default();
             stored.extend(object);
             Value::Object(stored.clone())
         })
@@ -249,11 +214,7 @@ pub(crate) mod state {
     }
 
     pub(crate) fn save_state(key: &str, value: &str, id: &str, state_type: &str) -> Outcome<()> {
-        merge(
-            id,
-            Map::from_iter([(key.into(), parse(value)?)]),
-            state_type,
-        );
+        merge(id, Map::from_iter([(key.into(), parse(value)?)]), state_type);
         Ok(())
     }
 

@@ -77,14 +77,8 @@ pub struct TestContext {
 impl TestContext {
     /// A first attempt that holds token 1.
     pub fn new() -> Self {
-        WORLD.set(World {
-            token: Some(1),
-            ..World::default()
-        });
-        Self {
-            context: Context(()),
-            _this_thread: std::marker::PhantomData,
-        }
+        WORLD.set(World { token: Some(1), ..World::default() });
+        Self { context: Context(()), _this_thread: std::marker::PhantomData }
     }
 
     fn set(self, change: impl FnOnce(&mut World)) -> Self {
@@ -130,19 +124,12 @@ impl TestContext {
     /// Stores one top-level key of a state.
     pub fn with_state(self, key: &str, value: Value, id: &str, state_type: StateType) -> Self {
         self.set(|world| {
-            world
-                .store
-                .entry((state_type.as_str().into(), id.into()))
-                .or_default()
-                .insert(key.into(), value);
+            world.store.entry((state_type.as_str().into(), id.into())).or_default().insert(key.into(), value);
         })
     }
 
     /// Answers the activity's HTTP requests, which are otherwise denied.
-    pub fn with_http(
-        self,
-        server: impl Fn(Request) -> Result<Response, Failure> + 'static,
-    ) -> Self {
+    pub fn with_http(self, server: impl Fn(Request) -> Result<Response, Failure> + 'static) -> Self {
         self.set(|world| world.server = Some(Rc::new(server)))
     }
 

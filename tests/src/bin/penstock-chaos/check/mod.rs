@@ -75,24 +75,14 @@ impl Verdict {
 
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let checked: Vec<_> = self
-            .checked
-            .iter()
-            .map(|(rule, count)| format!("{rule:?} {count}"))
-            .collect();
+        let checked: Vec<_> = self.checked.iter().map(|(rule, count)| format!("{rule:?} {count}")).collect();
         write!(f, "checked {}", checked.join(", "))?;
         if self.unpromised > 0 {
-            write!(
-                f,
-                "\n  {} overlaps under two primaries, without minReplicas",
-                self.unpromised
-            )?;
+            write!(f, "\n  {} overlaps under two primaries, without minReplicas", self.unpromised)?;
         }
         for (rule, (count, examples)) in &self.broken {
             write!(f, "\n  VIOLATED {rule:?} {count} times")?;
-            examples
-                .iter()
-                .try_for_each(|example| write!(f, "\n    {example}"))?;
+            examples.iter().try_for_each(|example| write!(f, "\n    {example}"))?;
         }
         Ok(())
     }
@@ -106,35 +96,24 @@ pub fn check(history: &History) -> Verdict {
     trackers::no_false_idle(history, &mut verdict);
     trackers::drains_are_alone(history, &mut verdict);
     for process in &history.survivors {
-        verdict.require(Rule::Progress, history.settled.contains(process), || {
-            format!("process {process} is stuck")
-        });
+        verdict.require(Rule::Progress, history.settled.contains(process), || format!("process {process} is stuck"));
     }
     for process in &history.crashed {
-        verdict.require(Rule::Progress, false, || {
-            format!("process {process} ended by itself")
-        });
+        verdict.require(Rule::Progress, false, || format!("process {process} ended by itself"));
     }
-    verdict.require(Rule::Leftovers, history.leftovers.is_empty(), || {
-        history.leftovers.join(" ")
-    });
+    verdict.require(Rule::Leftovers, history.leftovers.is_empty(), || history.leftovers.join(" "));
     verdict
 }
 
 /// The holds to which `group` gives a group, each group in the order of their grants.
-fn grouped<K: Ord>(
-    history: &History,
-    group: impl Fn(Subject) -> Option<K>,
-) -> BTreeMap<K, Vec<&Hold>> {
+fn grouped<K: Ord>(history: &History, group: impl Fn(Subject) -> Option<K>) -> BTreeMap<K, Vec<&Hold>> {
     let mut groups = BTreeMap::<K, Vec<&Hold>>::new();
     for hold in &history.holds {
         if let Some(key) = group(hold.subject) {
             groups.entry(key).or_default().push(hold);
         }
     }
-    groups
-        .values_mut()
-        .for_each(|holds| holds.sort_by_key(|hold| hold.granted));
+    groups.values_mut().for_each(|holds| holds.sort_by_key(|hold| hold.granted));
     groups
 }
 
