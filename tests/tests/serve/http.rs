@@ -1,6 +1,7 @@
 //! The HTTP front door.
 
 use std::io::{Cursor, Write};
+use std::net::TcpStream;
 use std::process::Stdio;
 
 use penstock_testkit::{Process, Redis, eventually, free_port, isolated};
@@ -58,7 +59,7 @@ fn results_are_json_and_errors_are_problem_documents() {
 
 #[test]
 fn a_full_queue_answers_429_and_leaves_other_activities_alone() {
-    let serve = Serve::new().args(["--parallel", "2", "--queue", "1"]);
+    let serve = Serve::new().args(["--parallel", "2", "--queue", "1", "--cancel-grace", "0"]);
     let worker = serve.lock("database", json!({ "maxLocks": 1 })).start();
     let holder = worker.dial("hold", json!({ "ms": FOREVER }));
     worker.await_usage("database", 1, 0);
@@ -74,6 +75,25 @@ fn a_full_queue_answers_429_and_leaves_other_activities_alone() {
     drop(holder);
     assert!(waiters.into_iter().all(|answer| answer().status == 200));
     worker.call("hold", json!({})).ok();
+}
+
+#[test]
+fn bodies_are_bounded_together_as_well_as_each() {
+    const MAX: usize = 16 << 20;
+    let worker = Serve::new().args(["--max-body", &MAX.to_string()]).start();
+    // Each lacks its last byte, so the server must keep it.
+    let almost_whole = vec![b' '; MAX - 1];
+    let uploads = [(); 16].map(|()| {
+        let mut stream = TcpStream::connect(worker.url().trim_start_matches("http://")).unwrap();
+        write!(stream, "POST /v1/activities/echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: {MAX}\r\n\r\n")
+            .unwrap();
+        stream.write_all(&almost_whole).unwrap();
+        stream
+    });
+    let call = || worker.call("echo", json!("x".repeat(100)));
+    eventually("there is no room for more", || call().status == 429);
+    drop(uploads);
+    eventually("the room is given back", || call().status == 200);
 }
 
 #[test]

@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::iter::repeat_n;
+use std::path::Path;
 
 use futures::StreamExt;
 use penstock_core::{Client, EventsFrom};
-use penstock_testkit::{Redis, eventually, within};
+use penstock_testkit::{Redis, eventually, isolated, tool, within};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -76,6 +77,31 @@ fn each_worker_cleans_up_when_a_run_closes_and_the_end_is_published_once() {
         assert!(ends.len() == 1 && ends[0].contains(outcome), "{ends:?}");
     }
     assert_eq!(of_run(&open.run_id, "workflow.ended"), [""; 0], "a worker's exit does not end a run");
+}
+
+/// The run that a reset makes has a random id, as all runs have on older servers, so its start time must be asked for.
+#[test]
+fn a_reset_workflow_is_a_new_run_and_the_old_one_is_closed() {
+    let temporal = Temporal::start();
+    let worker = Serve::bare().temporal(&temporal).start();
+    let workflow = temporal.workflow();
+    let before = workflow.result(call("get_workflow_args", json!({})));
+
+    let reset = isolated(tool("temporal"))
+        .args(["workflow", "reset", "--type", "FirstWorkflowTask", "--reason", "test", "--reapply-exclude", "All"])
+        .args(["--disable-config-file", "--address", temporal.address(), "--workflow-id", &workflow.id])
+        .output()
+        .unwrap();
+    assert!(reset.status.success(), "{reset:?}");
+    worker.await_metric("penstock_serve_runs", 0);
+
+    let after = workflow.result(call("get_workflow_args", json!({})));
+    assert_ne!(after["workflow_run_id"], before["workflow_run_id"]);
+    // The folders begin with the date, so they sort by it.
+    let minute = |arguments: &Value| {
+        Path::new(arguments["output_path"].as_str().unwrap()).ancestors().nth(2).unwrap().to_owned()
+    };
+    assert!(minute(&after) >= minute(&before), "{before} {after}");
 }
 
 #[test]

@@ -39,19 +39,19 @@ fn after_a_worker_is_killed_every_workflow_finishes_on_the_other_from_its_progre
     let (redis, temporal) = (Redis::start(), Temporal::start());
     let serve =
         || Serve::new().redis(&redis).temporal(&temporal).lock("database", json!({ "maxLocks": 3, "leaseSeconds": 3 }));
-    let mut doomed = serve().start();
+    let mut doomed = serve().args(["--cancel-grace", "0"]).start();
     let with_heartbeat = |name, input| json!({ "name": name, "args": [input], "heartbeat": 3 });
 
-    let counting = temporal.workflow();
-    counting.begin([with_heartbeat("count", json!({ "to": 100, "ms": 100 }))]);
-    counting.await_pending("progress reaches Temporal", |activity| activity["progress"][0].is_u64());
     let holding: Vec<_> = (0..5).map(|_| temporal.workflow()).collect();
     let blockers: Vec<_> = (0..3).map(|_| doomed.dial("hold", json!({ "ms": FOREVER }))).collect();
     doomed.await_usage("database", 3, 0);
     for workflow in &holding {
-        workflow.begin([with_heartbeat("hold", json!({ "ms": 2000 }))]);
+        workflow.begin([with_heartbeat("hold", json!({ "ms": 3000 }))]);
     }
     doomed.await_usage("database", 3, 5);
+    let counting = temporal.workflow();
+    counting.begin([with_heartbeat("count", json!({ "to": 100, "ms": 100 }))]);
+    counting.await_pending("progress reaches Temporal", |activity| activity["progress"][0].is_u64());
     drop(blockers);
     eventually("the workflows' activities hold the permits", || doomed.usage("database").1 < 5);
     doomed.process.signal(Signal::SIGKILL);
@@ -124,7 +124,7 @@ fn payloads_are_json_and_failures_say_whether_to_retry() {
 fn a_locked_activity_needs_schedule_to_close_and_waits_only_within_its_attempt() {
     let temporal = Temporal::start();
     let serve = Serve::new().temporal(&temporal).lock("database", json!({ "maxLocks": 1 }));
-    let worker = serve.start();
+    let worker = serve.args(["--cancel-grace", "0"]).start();
     let workflow = temporal.workflow();
 
     let unbounded = |name| json!({ "name": name, "args": [{}], "schedule_to_close": null, "start_to_close": 60 });
