@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::harness::{Registry, Serve, guest};
 
 fn examples() -> Vec<u8> {
-    fs::read(guest("examples")).unwrap()
+    fs::read(guest("examples")).expect("the examples")
 }
 
 #[track_caller]

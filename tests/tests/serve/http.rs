@@ -1,6 +1,6 @@
 //! The HTTP front door.
 
-use std::io::{Cursor, Write};
+use std::io::{Cursor, Read, Write};
 use std::net::TcpStream;
 use std::process::Stdio;
 
@@ -39,6 +39,11 @@ fn results_are_json_and_errors_are_problem_documents() {
     let string_of = |bytes: usize| format!("\"{}\"", "x".repeat(bytes - 2));
     send(string_of(1000).into()).ok();
     assert_says(&send(string_of(1001).into()).problem(413, "too_large")["detail"], "1000 bytes");
+    // More than the sockets' buffers hold, so the answer comes while the client is still sending.
+    let mut stream = worker.dial("echo", json!("x".repeat(20 << 20)));
+    let mut status = [0; 12];
+    stream.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 413");
     send(Body::new(Cursor::new(string_of(1001)))).problem(413, "too_large");
 
     assert_says(&send("{\"a\":".into()).problem(400, "invalid")["detail"], "not JSON");

@@ -15,12 +15,12 @@ use crate::harness::{Serve, Temporal, Web, call};
 /// Every event so far.
 fn events(redis: &Redis) -> Vec<Value> {
     const LAST: &str = r#"{"last":true}"#;
-    tokio::runtime::Runtime::new().unwrap().block_on(within("the events are read", async {
-        let client = Client::connect(&redis.url()).await.unwrap();
-        client.publish_event("last", LAST).await.unwrap();
-        let events = client.events(EventsFrom::Oldest).await.unwrap().map(Result::unwrap);
+    tokio::runtime::Runtime::new().expect("a runtime").block_on(within("the events are read", async {
+        let client = Client::connect(&redis.url()).await.expect("a client");
+        client.publish_event("last", LAST).await.expect("a last event");
+        let events = client.events(EventsFrom::Oldest).await.expect("the stream").map(Result::unwrap);
         let before = events.take_while(|event| std::future::ready(event != LAST));
-        before.map(|event| serde_json::from_str(&event).unwrap()).collect().await
+        before.map(|event| serde_json::from_str(&event).expect("JSON")).collect().await
     }))
 }
 
@@ -88,15 +88,15 @@ fn a_reset_workflow_is_a_new_run_and_the_old_one_is_closed() {
     let before = workflow.result(call("get_workflow_args", json!({})));
 
     let reset = isolated(tool("temporal"))
-        .args(["workflow", "reset", "--type", "FirstWorkflowTask", "--reason", "test", "--reapply-exclude", "All"])
+        .args(["workflow", "reset", "--type", "FirstWorkflowTask", "--reason", "test"])
         .args(["--disable-config-file", "--address", temporal.address(), "--workflow-id", &workflow.id])
         .output()
         .unwrap();
     assert!(reset.status.success(), "{reset:?}");
-    worker.await_metric("penstock_serve_runs", 0);
 
     let after = workflow.result(call("get_workflow_args", json!({})));
     assert_ne!(after["workflow_run_id"], before["workflow_run_id"]);
+    worker.await_metric("penstock_serve_runs", 1);
     // The folders begin with the date, so they sort by it.
     let minute = |arguments: &Value| {
         Path::new(arguments["output_path"].as_str().unwrap()).ancestors().nth(2).unwrap().to_owned()

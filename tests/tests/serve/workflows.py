@@ -197,8 +197,13 @@ async def main(address: str) -> None:
     client = await Client.connect(address, interceptors=[tracing])
     driver = Driver(client, provider)
     runner = UnsandboxedWorkflowRunner()
+    # Debug mode turns off the deadlock detector, which mistakes a starved machine for a deadlock.
     async with Worker(
-        client, task_queue="test", workflows=[Calls], workflow_runner=runner
+        client,
+        task_queue="test",
+        workflows=[Calls],
+        workflow_runner=runner,
+        debug_mode=True,
     ):
         while line := await asyncio.to_thread(sys.stdin.readline):
             method, *arguments = json.loads(line)

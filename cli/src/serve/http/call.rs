@@ -45,7 +45,7 @@ pub(super) async fn call(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    // First, because a connection that is closed on unread data is reset, and the answer is lost with it.
+    // First, so that a slow sender holds no place in a queue.
     let (input, room) = door.bodies.read_json(body).await?;
     let Path(name) = name.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
     let Query(options) = options.map_err(|rejection| Problem::invalid(rejection.body_text()))?;

@@ -15,6 +15,7 @@ use crate::serve::shutdown::Shutdown;
 /// Also how long an idle connection is kept: longer than load balancers keep theirs, so that they close first.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const MAX_HEADERS: usize = 64 << 10;
+const LINGER: Duration = Duration::from_secs(5);
 const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 
 /// Accepts until the process ends: during a drain, probes need answers, and callers a 503 rather than a refusal.
@@ -36,8 +37,16 @@ pub(super) async fn accept(listener: TcpListener, routes: Router, shutdown: Shut
     }
 }
 
-async fn serve(stream: TcpStream, routes: Router, draining: Option<CancellationToken>) {
+async fn serve(mut stream: TcpStream, routes: Router, draining: Option<CancellationToken>) {
     let _ = stream.set_nodelay(true);
+    answer(&mut stream, routes, draining.as_ref()).await;
+    // A socket that is closed on unread data is reset, and a client still sending its body would lose the 413 or 401.
+    let mut sink = tokio::io::sink();
+    let linger = tokio::time::timeout(LINGER, tokio::io::copy(&mut stream, &mut sink));
+    draining.unwrap_or_default().run_until_cancelled(linger).await;
+}
+
+async fn answer(stream: &mut TcpStream, routes: Router, draining: Option<&CancellationToken>) {
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
