@@ -22,6 +22,8 @@ build: ## Build penstock and penstock-operator
 test: build test-tools ## Run every test, against real servers
 	cargo test $(CARGO_FLAGS) --no-fail-fast
 
-lint: lint-extra ## Run every linter and type checker
+lint: lint-extra python-env ## Run every linter and type checker
+	"$(PENSTOCK_CACHE)/bin/shellcheck" --external-sources .ci/run scripts/*.sh benches/*.sh
 	cargo fmt --all --check
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
+	cargo clippy --locked --package penstock-core --no-default-features -- -D warnings

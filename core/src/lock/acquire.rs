@@ -51,7 +51,7 @@ impl Future for Acquire {
             }
             self.waiting = Some(Box::pin(async move {
                 let tell = |place| on_queue.iter_mut().for_each(|on_queue| on_queue(place));
-                let grant = hold.granted_since(Instant::now(), timeout, tell).await?;
+                let grant = hold.granted_since(hold.claim.born, timeout, tell).await?;
                 Ok(Permit::new(hold, grant.token))
             }));
         }

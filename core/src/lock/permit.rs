@@ -38,7 +38,7 @@ impl Permit {
         self.hold.expires_at()
     }
 
-    /// Releases it and waits, for at most 5 seconds, until the backend has done so. Dropping does the same
+    /// Releases it and waits, for at most 8 seconds, until the backend has done so. Dropping does the same
     /// without waiting.
     ///
     /// # Errors

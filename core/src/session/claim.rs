@@ -76,7 +76,7 @@ pub(crate) struct Claim {
     pub resource: Arc<Resource>,
     pub terms: Arc<Terms>,
     pub ask: Ask,
-    born: Instant,
+    pub born: Instant,
     /// Nanoseconds after `born` up to which it is held; zero when it is not. Spares readers the mutex.
     held_for: AtomicU64,
     state: Mutex<State>,

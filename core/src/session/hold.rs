@@ -39,10 +39,8 @@ impl Hold {
 
     /// The grant, if it is there already.
     pub fn grant(&self) -> Option<Grant> {
-        match self.claim.state(Instant::now()).phase {
-            Phase::Held { token, shared } => Some(Grant { token: Token::new(token), shared }),
-            _ => None,
-        }
+        let Phase::Held { token, shared } = self.claim.state_as_is().phase else { return None };
+        self.claim.is_valid().then(|| Grant { token: Token::new(token), shared })
     }
 
     /// Waits for the grant, telling `on_queue` of each new place. `None` when it may not queue and there is no room.
@@ -64,8 +62,22 @@ impl Hold {
         }
     }
 
+    async fn answered(&self) {
+        let changed = self.claim.changed.notified();
+        if matches!(self.claim.state_as_is().phase, Phase::Asking) {
+            changed.await;
+        }
+    }
+
     /// Like [`Self::granted`], with no room by `timeout` after `started` being an error.
     pub async fn granted_since(&self, started: Instant, timeout: Duration, on_queue: impl FnMut(u64)) -> Result<Grant> {
+        // The first answer, or its failure, comes well within a long timeout. Most requests then need no timer.
+        if timeout >= 4 * PATIENCE {
+            self.answered().await;
+            if let Some(grant) = self.grant() {
+                return Ok(grant);
+            }
+        }
         let granted = self.granted(on_queue);
         let grant = if self.claim.ask.may_queue {
             tokio::time::timeout_at((started + timeout.min(LONGEST_WAIT)).into(), granted).await.unwrap_or(Ok(None))
@@ -120,13 +132,7 @@ impl Hold {
     pub async fn release(self) -> Result<()> {
         let (caller, answer) = oneshot::channel();
         self.end(ReplyTo::Caller(caller));
-        match tokio::time::timeout(PATIENCE, answer).await {
-            Ok(answer) => answer.map_err(|_| stopped())?.map(drop),
-            Err(_) => Err(Error::unavailable(format!(
-                "Redis did not confirm the release of {}: it is freed within a lease at the latest",
-                self.claim.resource.id
-            ))),
-        }
+        answer.await.map_err(|_| stopped())?.map(drop)
     }
 
     fn end(&self, reply_to: ReplyTo) {

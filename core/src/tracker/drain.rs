@@ -48,7 +48,7 @@ impl Future for Draining {
         let start = || {
             let (hold, timeout) = (tracker.ask(Ask::new(Mode::Drain, *timeout)), *timeout);
             async move {
-                let grant = hold.granted_since(Instant::now(), timeout, drop).await?;
+                let grant = hold.granted_since(hold.claim.born, timeout, drop).await?;
                 Ok(Drain { hold, token: grant.token })
             }
             .boxed()
@@ -102,7 +102,7 @@ impl Drain {
         nest(&self.hold, work).await
     }
 
-    /// Reopens the gate and waits, for at most 5 seconds, until the backend has done so.
+    /// Reopens the gate and waits, for at most 8 seconds, until the backend has done so.
     ///
     /// # Errors
     /// If Redis cannot be reached. The gate then reopens within a lease.

@@ -13,23 +13,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::{StreamExt, stream::FuturesOrdered};
 use redis::{Cmd, Value, cmd};
 use tokio::{sync::mpsc, time::MissedTickBehavior};
 
 use super::{
     fault::{Fault, Remedy},
+    in_order::InOrder,
     keys::Partition,
     node::{Node, SILENCE},
     retry::{ATTEMPT, Backoff},
     script,
+    shortcut::Shortcut,
     topology::{Topology, Track},
     wire::{Batch, Header, Reply},
 };
 use crate::{
     Name,
     backend::{Op, Outcome, ReplyTo, Request},
-    session::{Resource, Session},
+    session::{PATIENCE, Resource, Session},
 };
 
 /// With two batches under way, Redis works on one while the client handles the other's answers.
@@ -60,6 +61,7 @@ pub(super) struct Lane {
     shared: Arc<Shared>,
     partition: Partition,
     track: Track,
+    shortcut: Arc<Shortcut>,
     inbox: mpsc::UnboundedReceiver<Request>,
     /// Whether the client is gone. What it left is still sent, if Redis is there.
     closed: bool,
@@ -78,11 +80,18 @@ pub(super) struct Lane {
 type Answer = Result<(Value, Option<Result<u64, Fault>>), Fault>;
 
 impl Lane {
-    pub fn new(shared: Arc<Shared>, index: usize, track: Track, inbox: mpsc::UnboundedReceiver<Request>) -> Self {
+    pub fn new(
+        shared: Arc<Shared>,
+        index: usize,
+        track: Track,
+        shortcut: Arc<Shortcut>,
+        inbox: mpsc::UnboundedReceiver<Request>,
+    ) -> Self {
         Self {
             partition: shared.topology.partition(index),
             shared,
             track,
+            shortcut,
             inbox,
             closed: false,
             backlog: VecDeque::new(),
@@ -169,7 +178,7 @@ impl Lane {
 
     /// Sends and delivers until a fault, or until the client is gone and nothing is left.
     async fn serve(&mut self, node: &Node, backoff: &mut Backoff) -> Result<(), Fault> {
-        let mut answers = FuturesOrdered::new();
+        let mut answers = InOrder::default();
         let mut died = pin!(node.died());
         let mut heartbeat = tokio::time::interval_at((Instant::now() + HEARTBEAT).into(), HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -191,7 +200,7 @@ impl Lane {
             let has_room = !self.closed && self.in_flight.len() < most_in_flight;
             tokio::select! {
                 biased;
-                Some(answer) = answers.next() => {
+                answer = answers.next() => {
                     if self.shared.topology.may_have_missed_failover() {
                         Box::pin(self.shared.topology.follow_primary()).await;
                         if node.is_dead() {
@@ -252,6 +261,7 @@ impl Lane {
         };
         let reply = read(node, batch, &reply)?;
         let requests = self.in_flight.pop_front().unwrap_or_default().requests;
+        self.shortcut.lone.store(requests.len() <= 1 && self.in_flight.is_empty(), Ordering::Relaxed);
         self.note_history(&reply, false);
         let Some(session) = self.shared.session.upgrade() else {
             return Ok(());
@@ -335,13 +345,22 @@ impl Lane {
         self.collect();
         requests.extend(self.backlog.drain(..));
         let (session, now) = (self.shared.session.upgrade(), Instant::now());
-        for request in requests {
+        for mut request in requests {
             let overdue = fault.remedy != Remedy::Reload && now.duration_since(request.sent) >= request.patience;
             match &session {
                 Some(session) if overdue || fault.remedy == Remedy::None => {
                     request.finish(session, now, Err(fault.error.clone()))
                 }
-                _ => self.backlog.push_back(request),
+                _ => {
+                    // A release is retried for longer than anyone should wait for it.
+                    if now.duration_since(request.sent) >= PATIENCE
+                        && let ReplyTo::Caller(_) = request.reply_to
+                        && let ReplyTo::Caller(caller) = std::mem::replace(&mut request.reply_to, ReplyTo::Nobody)
+                    {
+                        drop(caller.send(Err(fault.error.clone())));
+                    }
+                    self.backlog.push_back(request);
+                }
             }
         }
     }

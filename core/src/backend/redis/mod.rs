@@ -4,11 +4,13 @@ mod config;
 mod doctor;
 mod events;
 mod fault;
+mod in_order;
 mod keys;
 mod lane;
 mod node;
 mod retry;
 mod script;
+mod shortcut;
 mod topology;
 mod wire;
 
@@ -31,6 +33,7 @@ pub use self::config::RedisConfig;
 use self::{
     lane::{Lane, Shared},
     retry::persist,
+    shortcut::Shortcut,
     topology::{Topology, Track},
 };
 use super::{Backend, Op, ReplyTo, Request};
@@ -46,7 +49,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many keys each `SCAN` looks at.
 const SCAN_PAGE: usize = 2000;
 
-type Sender = mpsc::UnboundedSender<Request>;
+type Sender = (mpsc::UnboundedSender<Request>, Arc<Shortcut>);
 
 struct Redis {
     shared: Arc<Shared>,
@@ -99,12 +102,27 @@ fn start_thread() -> Result<(Handle, Option<oneshot::Sender<()>>)> {
 
 impl Redis {
     fn send(&self, partition: usize, track: Track, request: Request) -> Result<(), Box<Request>> {
-        let lane = self.lanes[partition][track as usize].get_or_init(|| {
+        let (lane, shortcut) = self.lanes[partition][track as usize].get_or_init(|| {
             let (sender, inbox) = mpsc::unbounded_channel();
-            self.runtime.spawn(Lane::new(self.shared.clone(), partition, track, inbox).run());
-            sender
+            let shortcut = Arc::<Shortcut>::default();
+            let lane = Lane::new(self.shared.clone(), partition, track, shortcut.clone(), inbox);
+            self.runtime.spawn(shortcut.clone().task(Box::pin(lane.run())));
+            (sender, shortcut)
         });
-        lane.send(request).map_err(|unsent| Box::new(unsent.0))
+        // Other requests may come from a destructor, or from the lane itself.
+        let awaited =
+            matches!(request.op, Op::Acquire { again: false, .. }) || matches!(request.reply_to, ReplyTo::Caller(_));
+        let on_runtime = || Handle::try_current().is_ok_and(|current| current.id() == self.runtime.id());
+        let send = || lane.send(request).map_err(|unsent| Box::new(unsent.0));
+        if awaited
+            && shortcut.lone.load(Ordering::Relaxed)
+            && shortcut.lone.swap(false, Ordering::Relaxed)
+            && on_runtime()
+        {
+            shortcut.take(send)
+        } else {
+            send()
+        }
     }
 
     /// Sends a read down each of these partitions' lanes, and so waits for all that is ahead of it.

@@ -135,7 +135,10 @@ async fn streams_changes_and_runs_handlers(fleet: Fleet) {
     let (calls, mut called) = tokio::sync::mpsc::unbounded_channel();
     let handler = |state| {
         let calls = calls.clone();
-        move || std::future::ready(calls.send(state).unwrap())
+        move || {
+            calls.send(state).unwrap();
+            async {}
+        }
     };
     let handlers = (b.on_blocked(handler(TrackerState::Busy)).await, b.on_unblocked(handler(TrackerState::Idle)).await);
     let mut changes = b.changes().map(Result::unwrap);
