@@ -59,14 +59,15 @@ impl<'a> Number<'a> {
         if self.exponent.is_none() && self.whole.len() + self.fraction.len() <= 15 {
             return true;
         }
-        let Ok(float) = self.text.parse::<f64>() else {
+        // Between two spellings that are equally near, std picks another than the readers' printer does.
+        let Some(float) = self.text.parse().ok().and_then(serde_json::Number::from_f64) else {
             return false;
         };
         let significant = |number: &Number<'_>| {
             let digits: String = number.digits().map(char::from).collect();
             digits.trim_matches('0').to_owned()
         };
-        Number::parse(&format!("{float:e}")).is_some_and(|back| significant(&back) == significant(self))
+        Number::parse(&float.to_string()).is_some_and(|back| significant(&back) == significant(self))
     }
 }
 

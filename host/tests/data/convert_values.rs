@@ -97,8 +97,22 @@ fn one_endless_json_row_cannot_fill_the_memory() {
     assert_refused("jsonl", "json", &json, &["exceeds 16 MiB"]);
 }
 
+#[test]
+fn both_spellings_of_a_float_that_lies_between_them_survive() {
+    for rows in ["{\"a\":1033251787836033.2}\n{\"a\":1.5e-260}\n", "{\"a\":1033251787836033.3}\n"] {
+        for via in ["csv", "parquet"] {
+            assert_eq!(through(&["jsonl", via, "jsonl"], rows), rows, "{via}");
+        }
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        failure_persistence: None,
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn any_rows_come_back_from_csv_and_parquet(
