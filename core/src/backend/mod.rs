@@ -73,6 +73,7 @@ pub(crate) enum Mode {
     Drain = 3,
 }
 
+#[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "memory needs no recovery, subscription or paging"))]
 pub(crate) enum Op {
     /// Takes or queues an entry. `stamp` and `token`, where not zero, ask back the place or the grant
     /// that it had before Redis lost data.
