@@ -1,7 +1,7 @@
 //! The task that carries one partition's requests to Redis, in order and in batches.
 //!
-//! Whatever is ready goes at once. What arrives while Redis is busy forms the next batch, so batching adds
-//! no delay. After a fault, unanswered batches are sent again in their order.
+//! On an idle lane a request goes at once. What arrives while Redis is busy forms the next batch, so nothing
+//! waits on a timer. After a fault, unanswered batches are sent again in their order.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -25,7 +25,7 @@ use super::{
     script,
     shortcut::Shortcut,
     topology::{Topology, Track},
-    wire::{Batch, Header, Reply},
+    wire::{Batch, Header, MOST_OPS, Reply},
 };
 use crate::{
     Name,
@@ -35,6 +35,9 @@ use crate::{
 
 /// With two batches under way, Redis works on one while the client handles the other's answers.
 const MOST_IN_FLIGHT: usize = 2;
+
+/// Fewer requests than this are not worth a second call.
+const SMALLEST_SPLIT: usize = 8;
 
 /// An idle lane asks this often, to notice a dead connection, a demoted primary or lost data.
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -67,6 +70,8 @@ pub(super) struct Lane {
     closed: bool,
     backlog: VecDeque<Request>,
     in_flight: VecDeque<Batch>,
+    /// The most requests outstanding at once, fading with each batch.
+    crowd: usize,
     header: Header,
     /// The connection that the subscriptions are on.
     attached: Weak<Node>,
@@ -96,6 +101,7 @@ impl Lane {
             closed: false,
             backlog: VecDeque::new(),
             in_flight: VecDeque::new(),
+            crowd: 0,
             header: Header::default(),
             attached: Weak::new(),
             last_address: None,
@@ -186,8 +192,7 @@ impl Lane {
         let most_in_flight = if self.track == Track::Main { MOST_IN_FLIGHT } else { 1 };
         loop {
             self.collect();
-            while !self.backlog.is_empty() && self.in_flight.len() < most_in_flight {
-                let batch = Batch::take(&mut self.backlog);
+            while let Some(batch) = self.next_batch(most_in_flight) {
                 let subscribed = self.subscribe_for(node, &batch).await;
                 answers.push_back(exchange(node, self.command(&batch, false), replicas_wanted(&batch)));
                 self.in_flight.push_back(batch);
@@ -225,6 +230,20 @@ impl Lane {
                 },
             }
         }
+    }
+
+    /// Two batches overlap only if they are of a size. So each takes half of the requests that have lately been
+    /// outstanding at once, and with fewer than that the second waits for the first one's answer.
+    fn next_batch(&mut self, most_in_flight: usize) -> Option<Batch> {
+        let sent: usize = self.in_flight.iter().map(|batch| batch.requests.len()).sum();
+        self.crowd = self.crowd.max(sent + self.backlog.len()).min(2 * MOST_OPS);
+        let half = self.crowd.div_ceil(2).max(1);
+        let enough = if self.in_flight.is_empty() { 1 } else { half };
+        if self.backlog.len() < enough || self.in_flight.len() >= most_in_flight {
+            return None;
+        }
+        self.crowd -= self.crowd.div_ceil(64);
+        Some(Batch::take(&mut self.backlog, half.max(SMALLEST_SPLIT)))
     }
 
     fn collect(&mut self) {

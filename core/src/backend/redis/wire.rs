@@ -15,7 +15,7 @@ const NEVER: u64 = 1 << 53;
 const ALL_DONE: u8 = 7;
 
 /// The most operations in one call, which bounds how long Redis is busy with it.
-const MOST_OPS: usize = 256;
+pub(super) const MOST_OPS: usize = 256;
 
 /// What a client knows of a partition's history, and of the server it is talking to.
 #[derive(Default)]
@@ -39,8 +39,8 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    /// Takes requests from the front of `backlog`.
-    pub fn take(backlog: &mut VecDeque<Request>) -> Self {
+    /// Takes up to `most` requests from the front of `backlog`.
+    pub fn take(backlog: &mut VecDeque<Request>, most: usize) -> Self {
         let nonce = fastrand::u64(..);
         if backlog.len() == 1 {
             return Self { requests: backlog.drain(..).collect(), nonce };
@@ -52,7 +52,7 @@ impl Batch {
             let inspects = matches!(request.op, Op::Inspect { .. });
             cost += if inspects { 8 } else { 1 };
             let same = |earlier: &Request| Arc::ptr_eq(&earlier.resource, &request.resource);
-            cost > MOST_OPS || (inspects && backlog.range(..index).any(same))
+            index >= most || cost > MOST_OPS || (inspects && backlog.range(..index).any(same))
         });
         let mut requests: Vec<_> = backlog.drain(..fitting.unwrap_or(backlog.len())).collect();
         requests.sort_by_key(|request| Arc::as_ptr(&request.resource));
