@@ -210,7 +210,8 @@ impl Client {
     }
 
     /// Adds an event to this namespace's stream, which keeps about the last 10,000.
-    /// One with the `id` of an event still kept is dropped.
+    /// One with the `id` of an event still kept is dropped. Redis also remembers the ids of the last two minutes,
+    /// up to 250,000.
     ///
     /// # Errors
     /// If the event is over 64 KiB or its id over 4 KiB, or Redis cannot be reached.

@@ -62,3 +62,22 @@ async fn a_million_keys_used_once_leave_no_memory_behind_and_tokens_still_rise()
     eventually("the memory returns", || memory() < before + u64::from(KEYS));
     assert!(Some(hold(&keyed(0)).await.token()) > highest);
 }
+
+#[tokio::test]
+async fn an_event_is_published_once_though_the_stream_has_moved_on() {
+    const IDS: &str = "penstock:{0}:v1:events:default:ids";
+    let redis = Redis::start();
+    let client = connect(redis.config(), FOREVER).await;
+    let publish = async |id: u32| client.publish_event(&id.to_string(), "{}").await.unwrap();
+    stream::iter(0..10_500).for_each_concurrent(64, publish).await;
+    let newest =
+        || redis.query::<redis::Value>(&["XREVRANGE", "penstock:{0}:v1:events:default", "+", "-", "COUNT", "1"]);
+    let before = newest();
+    publish(0).await;
+    assert_eq!(newest(), before);
+
+    // As if all that were long ago.
+    redis.run(&["ZUNIONSTORE", IDS, "1", IDS, "WEIGHTS", "0"]);
+    stream::iter(20_000..20_100).for_each(publish).await;
+    assert_eq!(redis.query::<u64>(&["ZCARD", IDS]), 10_000);
+}

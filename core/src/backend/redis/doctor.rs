@@ -26,6 +26,7 @@ const PROBES: &[(&str, &[&str])] = &[
     ("ZREM", &["m"]),
     ("ZRANGEBYLEX", &["-", "+"]),
     ("ZLEXCOUNT", &["-", "+"]),
+    ("ZCOUNT", &["0", "0"]),
     ("ZREMRANGEBYRANK", &["0", "0"]),
     ("XADD", &["*", "f", ""]),
     ("XREVRANGE", &["+", "-"]),
