@@ -15,9 +15,9 @@ use crate::{Activity, Definition, Error, ErrorKind, MAX_PAYLOAD, Next, Result, R
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
-    /// It has asked for its locks.
+    /// It has asked for its locks, or given them back to wait at a closed gate.
     Waiting,
-    /// It is in the queue of its one lock.
+    /// It is in the queue of its one lock. Only for a call with [`CallBuilder::queue_places`].
     Queued {
         /// Its place there.
         place: u64,
@@ -64,6 +64,7 @@ impl CallBuilder {
             trace_parent: None,
             on_heartbeat: None,
             on_phase: None,
+            queue_places: false,
             progress: Default::default(),
             trace_ids: Default::default(),
             holdings: Default::default(),
@@ -133,6 +134,12 @@ impl CallBuilder {
         self
     }
 
+    /// Adds [`Phase::Queued`] to the steps. While the call waits, it then asks for its place once a second.
+    pub fn queue_places(mut self) -> Self {
+        self.scope.queue_places = true;
+        self
+    }
+
     /// Puts the call's span under a W3C `traceparent`, and not under the current span. A malformed
     /// one is ignored.
     pub fn trace_parent(mut self, traceparent: &str) -> Self {
@@ -147,7 +154,8 @@ impl IntoFuture for CallBuilder {
 
     fn into_future(self) -> Self::IntoFuture {
         let Self { scope, input, attempt } = self;
-        let mut call = Call { scope: Arc::new(scope), input, attempt, start_by: None, tokens: Vec::new() };
+        let mut call =
+            Call { scope: Arc::new(scope), input, attempt, start_by: None, tokens: Vec::new(), closed_gate: None };
         Box::pin(async move {
             let run = call.run().clone();
             Next::new(&run.host().chain).run(&mut call).await
@@ -170,6 +178,8 @@ pub struct Call {
     pub(crate) start_by: Option<Instant>,
     /// In the order of the definition's locks, while they are held.
     pub(crate) tokens: Vec<u64>,
+    /// Which of the definition's trackers turned this attempt back while it held permits.
+    pub(crate) closed_gate: Option<usize>,
 }
 
 impl Call {

@@ -38,6 +38,7 @@ pub(crate) struct Scope {
     pub trace_parent: Option<String>,
     pub on_heartbeat: Option<HeartbeatHandler>,
     pub on_phase: Option<Box<dyn Fn(Phase) + Send + Sync>>,
+    pub queue_places: bool,
     pub progress: Mutex<Option<String>>,
     /// Unset while nobody listens to spans.
     pub trace_ids: OnceLock<(TraceId, SpanId)>,

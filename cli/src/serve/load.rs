@@ -1,7 +1,7 @@
 //! Counts the calls in this process, and bounds them.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use penstock_core::Name;
@@ -41,7 +41,7 @@ impl Load {
             }
             *count += 1;
         }
-        let ticket = Ticket { load: self.clone(), queue, busy: OnceLock::new() };
+        let ticket = Ticket { load: self.clone(), queue, busy: Mutex::default() };
         if ticket.queue == Queue::Instance {
             ticket.mark_busy();
         }
@@ -78,15 +78,19 @@ impl Load {
 pub(super) struct Ticket {
     load: Arc<Load>,
     queue: Queue,
-    busy: OnceLock<Busy>,
+    busy: Mutex<Option<Busy>>,
 }
 
 impl Ticket {
     pub(super) fn mark_busy(&self) {
-        self.busy.get_or_init(|| {
+        self.busy.lock().get_or_insert_with(|| {
             self.load.busy.send_modify(|busy| *busy += 1);
             Busy(self.load.busy.clone())
         });
+    }
+
+    pub(super) fn mark_waiting(&self) {
+        self.busy.lock().take();
     }
 }
 

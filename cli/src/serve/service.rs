@@ -94,8 +94,10 @@ impl Service {
             // Weak, so that the place is free when this function ends, however long the host keeps the handler.
             let (started, ticket) = (started.clone(), Arc::downgrade(&ticket));
             move |phase| {
-                if let (Phase::Granted { .. } | Phase::Running, Some(ticket)) = (phase, ticket.upgrade()) {
-                    ticket.mark_busy();
+                match (phase, ticket.upgrade()) {
+                    (Phase::Granted { .. } | Phase::Running, Some(ticket)) => ticket.mark_busy(),
+                    (Phase::Waiting, Some(ticket)) => ticket.mark_waiting(),
+                    _ => {}
                 }
                 started.fetch_or(phase == Phase::Running, Ordering::Relaxed);
             }

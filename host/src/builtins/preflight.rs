@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::standard_result;
-use crate::{Activity, Call, Error, ErrorKind, Result, RetryPolicy};
+use crate::{Activity, Call, Error, ErrorKind, Phase, Result, RetryPolicy};
 
 #[derive(Deserialize, Serialize)]
 struct Verdict {
@@ -33,11 +33,22 @@ pub(super) async fn run(call: &Call, checks: &[Activity]) -> Result<String> {
     Err(Error::new(ErrorKind::Failed, message).retryable(failed.iter().all(|verdict| verdict.retryable)))
 }
 
-/// A check is a call of its own, so it holds the locks that it declares.
+/// A check is a call of its own, so it holds the locks that it declares. Its wait is the caller's too.
 async fn ask(call: &Call, check: &Activity) -> Verdict {
     let mut nested = call.run().call(check, call.input()).attempt(call.attempt()).retry(RetryPolicy::none());
     if let Some(deadline) = call.deadline() {
         nested = nested.deadline(deadline);
+    }
+    if call.scope.lock_timeout.is_some() {
+        nested = nested.lock_timeout(call.wait_left());
+    }
+    if !check.definition().locks.is_empty() {
+        let scope = call.scope.clone();
+        nested = nested.on_phase(move |phase| {
+            if matches!(phase, Phase::Waiting | Phase::Granted { .. }) {
+                scope.report(phase);
+            }
+        });
     }
     let verdict = nested.await.and_then(|json| {
         serde_json::from_str(&json)

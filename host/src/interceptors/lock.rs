@@ -21,35 +21,43 @@ impl Interceptor for Locks {
     }
 
     async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String> {
-        let scope = call.scope.clone();
-        let needs = &scope.activity.0.locks;
-        if scope.host().settings.locking_disabled {
-            call.tokens = vec![0; needs.len()];
+        if call.scope.host().settings.locking_disabled {
+            call.tokens = vec![0; call.definition().locks.len()];
             return next.run(call).await;
         }
-
-        let span = tracing::info_span!("lock wait", lock = call.definition().locks[0].name.as_str());
-        let asked = Instant::now();
-        let permits = unless(scope.wait_abandoned(), acquire(call)).instrument(span).await;
-        let waited = asked.elapsed().as_secs_f64();
-        for (_, label) in needs {
-            scope.host().metrics.lock_wait.record(waited, std::slice::from_ref(label));
+        loop {
+            let result = with_permits(call, next).await;
+            let Some(tracker) = call.closed_gate.take() else { return result };
+            call.scope.report(Phase::Waiting);
+            drop(Box::pin(super::tracker::enter(call, tracker, call.wait_left())).await?);
         }
-
-        call.tokens.clear();
-        let hold = |(permit, (_, label)): (Permit, &(Lock, opentelemetry::KeyValue))| {
-            call.tokens.push(permit.token().get());
-            Holding::new(&scope, Held::Permit(permit, label.clone()))
-        };
-        let holdings: Vec<_> = permits?.into_iter().zip(needs).map(hold).collect();
-        scope.report(Phase::Granted { token: call.tokens[0] });
-
-        let result = next.run(call).await;
-        for holding in holdings {
-            holding.release().await;
-        }
-        result
     }
+}
+
+async fn with_permits(call: &mut Call, next: Next<'_>) -> Result<String> {
+    let scope = call.scope.clone();
+    let needs = &scope.activity.0.locks;
+    let span = tracing::info_span!("lock wait", lock = call.definition().locks[0].name.as_str());
+    let asked = Instant::now();
+    let permits = unless(scope.wait_abandoned(), acquire(call)).instrument(span).await;
+    let waited = asked.elapsed().as_secs_f64();
+    for (_, label) in needs {
+        scope.host().metrics.lock_wait.record(waited, std::slice::from_ref(label));
+    }
+
+    call.tokens.clear();
+    let hold = |(permit, (_, label)): (Permit, &(Lock, opentelemetry::KeyValue))| {
+        call.tokens.push(permit.token().get());
+        Holding::new(&scope, Held::Permit(permit, label.clone()))
+    };
+    let holdings: Vec<_> = permits?.into_iter().zip(needs).map(hold).collect();
+    scope.report(Phase::Granted { token: call.tokens[0] });
+
+    let result = next.run(call).await;
+    for holding in holdings {
+        holding.release().await;
+    }
+    result
 }
 
 async fn acquire(call: &Call) -> Result<Vec<Permit>> {
@@ -62,7 +70,7 @@ async fn acquire(call: &Call) -> Result<Vec<Permit>> {
     let lock = lock_at(call, 0)?;
     call.scope.report(Phase::Waiting);
     let mut acquire = lock.acquire().timeout(call.wait_left());
-    if call.scope.on_phase.is_some() {
+    if call.scope.queue_places {
         let scope = call.scope.clone();
         acquire = acquire.on_queue(move |place| scope.report(Phase::Queued { place }));
     }

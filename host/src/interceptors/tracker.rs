@@ -1,11 +1,14 @@
 //! Counts each attempt in the activity's trackers.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
+use penstock_core::Guard;
 
 use super::{Interceptor, Next};
 use crate::holdings::{Held, Holding};
 use crate::scope::unless;
-use crate::{Call, Result};
+use crate::{Call, ErrorKind, Result};
 
 pub(super) struct Trackers;
 
@@ -17,17 +20,27 @@ impl Interceptor for Trackers {
 
     async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String> {
         let scope = call.scope.clone();
+        let needs = &scope.activity.definition().trackers;
         // One order for everyone, so that two drains and two calls cannot wait on each other in a ring.
-        let mut trackers: Vec<_> =
-            scope.activity.definition().trackers.iter().zip(&scope.activity.0.trackers).collect();
-        trackers.sort_by_key(|(needed, _)| needed.name.as_str());
+        let mut order: Vec<_> = (0..needs.len()).collect();
+        order.sort_by_key(|index| needs[*index].name.as_str());
 
-        let mut holdings = Vec::with_capacity(trackers.len());
-        for (needed, tracker) in trackers {
-            let increment = scope.increment(tracker, &needed.name, None, call.wait_left());
-            let guard = unless(scope.wait_abandoned(), increment).await?;
-            holdings.push(Holding::new(&scope, Held::Guard(guard, needed.name.clone())));
+        // The drainer may need this call's permits, so they are not kept at a closed gate.
+        let has_permits = !scope.holdings.is_empty();
+        let mut holdings = Vec::with_capacity(needs.len());
+        for index in order {
+            let entered = enter(call, index, if has_permits { Duration::ZERO } else { call.wait_left() }).await;
+            if has_permits && entered.as_ref().is_err_and(|error| error.kind() == ErrorKind::WaitTimeout) {
+                call.closed_gate = Some(index);
+            }
+            holdings.push(Holding::new(&scope, Held::Guard(entered?, needs[index].name.clone())));
         }
         next.run(call).await
     }
+}
+
+/// Passes the gate of the definition's tracker at `index`.
+pub(super) async fn enter(call: &Call, index: usize, patience: Duration) -> Result<Guard> {
+    let (scope, name) = (&call.scope, &call.definition().trackers[index].name);
+    unless(scope.wait_abandoned(), scope.increment(&scope.activity.0.trackers[index], name, None, patience)).await
 }

@@ -42,6 +42,17 @@ async fn preflight_check_passes_only_when_there_are_checks_and_all_pass() {
 }
 
 #[tokio::test]
+async fn a_check_waits_for_its_lock_as_its_caller_would() {
+    let rig = Rig::new().await;
+    let _held = rig.hold("checks").await;
+    let (tell, phases) = std::sync::mpsc::channel();
+    let call = rig.call("preflight_check", json!({})).lock_timeout(std::time::Duration::from_millis(50));
+    let failure = fails(call.on_phase(move |phase| tell.send(phase).unwrap()).await, ErrorKind::Failed, "checks");
+    assert!(failure.is_retryable());
+    assert!(phases.try_iter().any(|phase| phase == penstock_host::Phase::Waiting));
+}
+
+#[tokio::test]
 async fn convert_files_works_in_the_output_folder_and_granted_ones_only() {
     let rig = Rig::with(|builder, folder| {
         put(&folder.join("in/a.csv"), "zip\n007\n");

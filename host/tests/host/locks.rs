@@ -181,6 +181,7 @@ async fn a_lock_timeout_fails_retryably_before_the_guest_starts() {
     let call = rig
         .call("locked", json!([]))
         .lock_timeout(Duration::from_millis(50))
+        .queue_places()
         .on_phase(move |phase| heard.lock().push(phase));
     assert!(fails(call.await, ErrorKind::WaitTimeout, "one").is_retryable());
     assert_eq!(*phases.lock(), [Phase::Waiting, Phase::Queued { place: 1 }]);

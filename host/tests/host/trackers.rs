@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use penstock_host::ErrorKind;
+use penstock_host::{ErrorKind, Phase};
 use penstock_testkit::{eventually_async, within};
 use serde_json::json;
 
@@ -50,6 +50,27 @@ async fn a_closed_gate_holds_back_new_calls_but_not_nested_work() {
     let increment = |under: Option<String>| json!([{"increment": {"name": "work", "timeout_ms": 20, "under": under}}]);
     fails(rig.call("steps", increment(None)).await, ErrorKind::WaitTimeout, "work");
     rig.ok("steps", increment(Some(gate.id()))).await;
+}
+
+#[tokio::test]
+async fn a_call_at_a_closed_gate_leaves_its_permits_to_the_drainer() {
+    let rig = Rig::new().await;
+    let tracker = rig.client.tracker("work").unwrap();
+    let gate = tracker.drain().await.unwrap();
+    let impatient = rig.call("locked_and_tracked", json!(null)).lock_timeout(Duration::from_millis(20));
+    fails(impatient.await, ErrorKind::WaitTimeout, "work");
+
+    let (tell, mut phases) = tokio::sync::mpsc::unbounded_channel();
+    let call = spawn(rig.call("locked_and_tracked", json!(null)).on_phase(move |phase| tell.send(phase).unwrap()));
+    while !matches!(phases.recv().await.unwrap(), Phase::Granted { .. }) {}
+    assert_eq!(within("it waits again", phases.recv()).await, Some(Phase::Waiting));
+    let permit = within("the drainer's permit", rig.hold("one")).await;
+
+    drop(gate);
+    rig.until_lock("one", 1, 1).await;
+    assert!(!tracker.is_blocked().await.unwrap(), "a call that waits for its lock is not in flight");
+    drop(permit);
+    join(call).await.unwrap();
 }
 
 #[tokio::test]

@@ -20,6 +20,7 @@ penstock_guest::export!(
     locked,
     short_lease,
     tracked,
+    locked_and_tracked,
     several,
     heavy,
     by_pointer,
@@ -91,6 +92,11 @@ fn tracked(context: &Context, script: Vec<Step>) -> Result<Vec<Value>, Failure> 
     script::run(context, script)
 }
 
+#[activity(needs_lock(name = "one", max_locks = 1), track(name = "work"))]
+fn locked_and_tracked() -> Result<(), Failure> {
+    Ok(())
+}
+
 #[activity(needs_lock(name = "two", max_locks = 1), needs_lock(name = "one", max_locks = 1))]
 fn several(context: &Context) -> Result<[Option<u64>; 4], Failure> {
     Ok([context.token(), context.token_of("two"), context.token_of("one"), context.token_of("three")])
@@ -107,7 +113,7 @@ fn by_pointer() -> Result<(), Failure> {
 }
 
 /// Passes unless the input's `verdict` says `fail` or `error`.
-#[preflight_check]
+#[preflight_check(needs_lock(name = "checks", max_locks = 1))]
 fn verdict(input: Value) -> Result<Check, Failure> {
     match input["verdict"].as_str() {
         Some("fail") => Ok(Check::fail("told to fail")),
