@@ -113,3 +113,15 @@ fn a_bad_reference_or_an_absent_registry_is_named() {
     let said = Serve::bare().args([format!("oci://me:marker@{host}/activities")]).refuses(2, "PENSTOCK_OCI_PASSWORD");
     assert!(!said.contains("marker"));
 }
+
+#[test]
+fn a_busy_registry_is_an_outage_and_a_refusal_is_bad_input() {
+    let limited = r#"{"errors": [{"code": "TOOMANYREQUESTS", "message": "slow down"}]}"#;
+    for (status, body, exit, says) in
+        [(429, limited, 69, "slow down"), (503, "", 69, "503"), (403, "", 2, "403"), (404, "", 2, "404")]
+    {
+        let registry = crate::harness::Web::with_status(status, body);
+        let reference = format!("{}/activities:v1", registry.url.replace("http", "oci"));
+        assert!(!Serve::bare().args([reference]).refuses(exit, says).contains("/v2/"));
+    }
+}

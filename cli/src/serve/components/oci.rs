@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use futures::TryStreamExt;
 use oci_client::client::{Certificate, CertificateEncoding, ClientConfig, ClientProtocol};
-use oci_client::errors::OciDistributionError;
+use oci_client::errors::{OciDistributionError, OciErrorCode};
 use oci_client::manifest::{ImageIndexEntry, OciDescriptor};
 use oci_client::secrets::RegistryAuth;
 use oci_client::{Client, Reference};
@@ -163,7 +163,17 @@ impl From<OciDistributionError> for PullError {
                 "{}; a private CA goes in PENSTOCK_OCI_CA_FILE, and a registry without TLS needs --oci-plain-http",
                 causes(&error.without_url())
             )),
-            OciDistributionError::ServerError { code, .. } => Self::Transient(format!("the registry answered {code}")),
+            OciDistributionError::ServerError { code: code @ (408 | 429 | 500..), .. } => {
+                Self::Transient(format!("the registry answered {code}"))
+            }
+            OciDistributionError::ServerError { code, .. } => {
+                Self::Permanent(format!("the registry answered {code}; check the reference and the credentials"))
+            }
+            // Its URL may be signed.
+            OciDistributionError::RegistryError { envelope, .. } => {
+                let limited = envelope.errors.iter().any(|error| error.code == OciErrorCode::Toomanyrequests);
+                if limited { Self::Transient(envelope.to_string()) } else { Self::Permanent(envelope.to_string()) }
+            }
             error => Self::Permanent(error.to_string()),
         }
     }

@@ -14,6 +14,10 @@ pub struct Web {
 
 impl Web {
     pub fn answering(answer: &'static str) -> Self {
+        Self::with_status(200, answer)
+    }
+
+    pub fn with_status(status: u16, answer: &'static str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
         let url = format!("http://{}", listener.local_addr().expect("its address"));
         let bodies = Arc::<Mutex<Vec<String>>>::default();
@@ -21,7 +25,7 @@ impl Web {
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 // A client that goes away is its test's concern.
-                let _ = exchange(&stream, answer, &record);
+                let _ = exchange(&stream, status, answer, &record);
             }
         });
         Self { url, bodies }
@@ -32,7 +36,7 @@ impl Web {
     }
 }
 
-fn exchange(mut stream: &TcpStream, answer: &str, bodies: &Mutex<Vec<String>>) -> io::Result<()> {
+fn exchange(mut stream: &TcpStream, status: u16, answer: &str, bodies: &Mutex<Vec<String>>) -> io::Result<()> {
     let mut reader = BufReader::new(stream);
     let mut length = 0;
     for line in reader.by_ref().lines() {
@@ -47,5 +51,5 @@ fn exchange(mut stream: &TcpStream, answer: &str, bodies: &Mutex<Vec<String>>) -
     let mut body = String::new();
     reader.take(length).read_to_string(&mut body)?;
     bodies.lock().push(body);
-    write!(stream, "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{answer}", answer.len())
+    write!(stream, "HTTP/1.1 {status} Status\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{answer}", answer.len())
 }
