@@ -47,7 +47,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
         started = start(&globals, &args, &door, &shutdown) => started?,
         () = signals.next() => return Ok(Exit::DONE),
     };
-    let worker = worker.map(|worker| shutdown.tasks.spawn(worker.run()));
+    let polling = worker.clone().map(|worker| shutdown.tasks.spawn(worker.run()));
     door.open(service.clone());
     tracing::info!(activities = service.catalog.entries().len(), "ready");
 
@@ -61,10 +61,10 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     if tokio::time::timeout(FLUSHING, flush).await.is_err() {
         tracing::warn!("Redis or the collector does not answer; any permit not released ends with its lease");
     }
-    if let Some(worker) = worker.filter(|_| drained) {
-        worker.await??;
+    if let Some(polling) = polling.filter(|_| drained) {
+        polling.await?;
     }
-    Ok(Exit::DONE)
+    worker.and_then(|worker| worker.refusal()).map_or(Ok(Exit::DONE), Err)
 }
 
 async fn start(

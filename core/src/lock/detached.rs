@@ -14,31 +14,48 @@ const LONGEST_TTL: Duration = Duration::from_secs(30 * 24 * 3600);
 impl Lock {
     /// Takes a permit that nobody renews: it lasts until [`Self::release_detached`] is called by any client,
     /// or for `ttl` (1 second to 30 days). While `owner` (up to 512 bytes) has one, asking again returns the
-    /// same token and takes no second permit.
+    /// same token, takes no second permit, and makes it last for at least `ttl` from then.
     ///
     /// Its owner is not told if it ends, and nobody reclaims it if Redis loses data.
     ///
     /// # Errors
     /// As [`Self::acquire`], or if `owner` or `ttl` is out of range.
     pub async fn acquire_detached(&self, owner: &str, ttl: Duration, timeout: Duration) -> Result<Token> {
+        self.acquire_detached_if(owner, ttl, timeout, async { Ok(()) }).await
+    }
+
+    /// Like [`Self::acquire_detached`], for an owner that may have gone away during the wait. `still_wanted` is
+    /// awaited when a new permit is granted; if it fails, the permit goes to the next waiter.
+    ///
+    /// Once it has succeeded, dropping the future may leave the permit with its owner.
+    ///
+    /// # Errors
+    /// As [`Self::acquire_detached`], or that of `still_wanted`.
+    pub async fn acquire_detached_if<E: From<Error>>(
+        &self,
+        owner: &str,
+        ttl: Duration,
+        timeout: Duration,
+        still_wanted: impl Future<Output = Result<(), E>>,
+    ) -> Result<Token, E> {
         let to = self.detached_id(owner)?;
         if !(SHORTEST_TTL..=LONGEST_TTL).contains(&ttl) {
             let ttl = humantime::format_duration(ttl);
-            return Err(Error::invalid(format!("the time to live must be from 1 second to 30 days, not {ttl}")));
+            return Err(Error::invalid(format!("the time to live must be from 1 second to 30 days, not {ttl}")).into());
         }
         let mut acquire = pin!(self.acquire().timeout(timeout));
         let permit = loop {
             // Looked for again while waiting, since an earlier attempt may be ahead in the same queue.
-            if let Some(token) = self.find_detached(&to).await? {
+            if let Some(token) = self.detach(to.clone(), &to, ttl).await? {
                 return Ok(token);
             }
             if let Ok(permit) = tokio::time::timeout(self.session.settings.retry_interval, &mut acquire).await {
                 break permit?;
             }
         };
-        self.session.call(&self.resource, Op::Detach { id: permit.hold.claim.id(), to: to.clone(), ttl }).await?;
+        still_wanted.await?;
         let lost = || Error::new(ErrorKind::Lost, format!("lost the permit of {} as it was granted", self.resource.id));
-        self.find_detached(&to).await?.ok_or_else(lost)
+        Ok(self.detach(permit.hold.claim.id(), &to, ttl).await?.ok_or_else(lost)?)
     }
 
     /// Releases `owner`'s permit, and says whether it had one. With a token, a later permit of the same
@@ -58,8 +75,10 @@ impl Lock {
         }
     }
 
-    async fn find_detached(&self, id: &EntryId) -> Result<Option<Token>> {
-        let look = |replicas| Op::Renew { id: id.clone(), weight: 0, place: false, replicas };
+    /// Gives `id` to the owner, or extends the permit that the owner has, and returns that one's token.
+    async fn detach(&self, id: EntryId, to: &EntryId, ttl: Duration) -> Result<Option<Token>> {
+        self.session.call(&self.resource, Op::Detach { id, to: to.clone(), ttl }).await?;
+        let look = |replicas| Op::Renew { id: to.clone(), weight: 0, place: false, replicas };
         let (mut outcome, view) = self.session.call(&self.resource, look(0)).await?;
         if view.min_replicas() > 0 && matches!(outcome, Outcome::Granted { .. }) {
             (outcome, _) = self.session.call(&self.resource, look(view.min_replicas())).await?;

@@ -60,6 +60,29 @@ fn a_permit_outlives_its_worker_and_any_worker_releases_it() {
 }
 
 #[test]
+fn a_workflow_that_gave_up_waiting_is_left_no_permit() {
+    let temporal = Temporal::start();
+    let worker = Serve::bare().temporal(&temporal).start();
+    let [holder, cancelled, terminated, next] = [(); 4].map(|()| temporal.workflow());
+    let permit = holder.result(acquire("holder", 600));
+    for (place, workflow) in (1..).zip([&cancelled, &terminated, &next]) {
+        // The worker's own heartbeats are then half a minute apart, so only its question at the grant can tell.
+        let mut call = acquire(&workflow.id, 600);
+        call["heartbeat"] = 90.into();
+        workflow.begin([call]);
+        worker.await_usage("ware:house", 1, place);
+    }
+    cancelled.cancel_batch();
+    eventually("Temporal has the cancellation", || !cancelled.events("cancel_requested").is_empty());
+    terminated.terminate();
+
+    assert_eq!(holder.result(release(&permit, "holder")), true);
+    assert_eq!(cancelled.outcomes(), [json!({ "cancelled": true })]);
+    assert_eq!(next.results()[0]["owner_id"], next.id);
+    assert_eq!(worker.usage("ware:house"), (1, 0));
+}
+
+#[test]
 fn with_locking_disabled_a_permit_holds_nothing() {
     let temporal = Temporal::start();
     let worker = Serve::bare().temporal(&temporal).env("IS_LOCKING_DISABLED", "True").start();

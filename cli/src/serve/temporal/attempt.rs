@@ -109,7 +109,8 @@ impl Attempt {
             match work {
                 Work::Call(activity, ticket) => self.call(service, &run, &activity, input, ticket).await,
                 Work::Acquire(_ticket) => {
-                    permits::acquire(service, &input, self.permit_wait(), &self.cancellation.token).await
+                    let still_wanted = Box::pin(self.is_still_wanted(worker));
+                    permits::acquire(service, &input, self.permit_wait(), &self.cancellation.token, still_wanted).await
                 }
                 Work::Release => permits::release(service, &input).await,
             }
@@ -124,6 +125,11 @@ impl Attempt {
     /// Nothing runs after this wait; the rest is for the answer to reach Temporal.
     fn permit_wait(&self) -> Duration {
         self.timeouts.attempt.mul_f64(0.8)
+    }
+
+    async fn is_still_wanted(&self, worker: &Worker) -> bool {
+        let objection = worker.server.objection(self.task_token.clone()).await;
+        objection.inspect(|reason| self.cancellation.cancel(*reason)).is_none()
     }
 
     async fn call(

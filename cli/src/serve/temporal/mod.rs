@@ -9,7 +9,7 @@ mod slots;
 mod timeouts;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use temporalio_client::tonic::Code;
@@ -35,10 +35,13 @@ const POLLERS: usize = 8;
 pub(super) struct Worker {
     core: temporalio_sdk_core::Worker,
     service: Arc<Service>,
+    server: Server,
     runs: Arc<Runs>,
     slots: Arc<Slots>,
     /// By task token.
     attempts: Mutex<HashMap<Vec<u8>, Arc<Cancellation>>>,
+    /// Why Temporal turned this worker away for good, if it did.
+    refusal: OnceLock<String>,
     _runtime: CoreRuntime,
 }
 
@@ -77,15 +80,15 @@ impl Worker {
             });
         }
         tracing::info!(namespace = server.namespace, task_queue, "connected to Temporal");
-        let runs = Runs::new(service.clone(), server);
-        Ok(Arc::new(Self { core, service, runs, slots, attempts: Mutex::default(), _runtime: runtime }))
+        let runs = Runs::new(service.clone(), server.clone());
+        let (attempts, refusal) = (Mutex::default(), OnceLock::new());
+        Ok(Arc::new(Self { core, service, server, runs, slots, attempts, refusal, _runtime: runtime }))
     }
 
     /// Serves tasks until a drain has ended them all. A failure that polling cannot recover from starts that drain.
-    pub(super) async fn run(self: Arc<Self>) -> anyhow::Result<()> {
+    pub(super) async fn run(self: Arc<Self>) {
         let draining = &self.service.shutdown.draining;
         let attempts = TaskTracker::new();
-        let mut result = Ok(());
         let poll = async {
             loop {
                 match self.core.poll_activity_task().await {
@@ -93,8 +96,7 @@ impl Worker {
                     Err(PollError::ShutDown) => break,
                     // The client has already retried all that can be retried.
                     Err(PollError::TonicError(status)) => {
-                        let reason = server::describe(&status);
-                        result = Err(Exit::UNAVAILABLE.because(format!("Temporal refuses this worker: {reason}")));
+                        self.refusal.get_or_init(|| server::describe(&status));
                         self.core.initiate_shutdown();
                         draining.cancel();
                     }
@@ -109,7 +111,10 @@ impl Worker {
         attempts.close();
         attempts.wait().await;
         tokio::join!(self.runs.leave(), self.core.shutdown());
-        result
+    }
+
+    pub(super) fn refusal(&self) -> Option<anyhow::Error> {
+        self.refusal.get().map(|reason| Exit::UNAVAILABLE.because(format!("Temporal refuses this worker: {reason}")))
     }
 
     fn dispatch(self: &Arc<Self>, task: ActivityTask, attempts: &TaskTracker) {

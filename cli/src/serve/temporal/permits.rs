@@ -1,5 +1,6 @@
 //! The two activities with which a workflow holds a permit across its own activities.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use penstock_core::{MaxLocks, Name, Token};
@@ -36,11 +37,13 @@ fn arguments<T: DeserializeOwned>(signature: &str, input: &str) -> Result<T, Fai
         .map_err(|error| Failure::invalid(format!("bad arguments for {signature}: {error}")))
 }
 
+/// Cancellation arrives only with a heartbeat, so `still_wanted` asks Temporal before a permit is kept.
 pub(super) async fn acquire(
     service: &Service,
     input: &str,
     wait: Duration,
     cancel: &CancellationToken,
+    still_wanted: impl Future<Output = bool>,
 ) -> Result<String, Failure> {
     let request: Acquire = arguments("acquire_distributed_lock(lock_name, max_locks, ttl_seconds, owner_id)", input)?;
     let token = if penstock_core::locking_disabled()? {
@@ -48,14 +51,27 @@ pub(super) async fn acquire(
     } else {
         let lock = service.host.client().lock(request.lock_name.as_str())?.max_locks(request.max_locks);
         let ttl = Duration::from_secs(request.ttl_seconds.into());
-        let granted = service.breaker.guard(async { Ok(lock.acquire_detached(&request.owner_id, ttl, wait).await?) });
+        let cancelled = || Error::new(ErrorKind::Cancelled, "cancelled while waiting for a permit");
+        let kept = AtomicBool::new(false);
+        let keep = async {
+            if !still_wanted.await {
+                return Err(cancelled());
+            }
+            kept.store(true, Ordering::Relaxed);
+            Ok(())
+        };
+        let interrupted = async {
+            let failure = tokio::select! {
+                () = cancel.cancelled() => cancelled().into(),
+                () = service.shutdown.draining.cancelled() => Failure::ShuttingDown { started: false },
+            };
+            // The workflow must hear of a permit that is being made its own.
+            if kept.load(Ordering::Relaxed) { std::future::pending().await } else { failure }
+        };
         tokio::select! {
             biased;
-            token = granted => token?.get(),
-            () = cancel.cancelled() => {
-                return Err(Error::new(ErrorKind::Cancelled, "cancelled while waiting for a permit").into());
-            }
-            () = service.shutdown.draining.cancelled() => return Err(Failure::ShuttingDown { started: false }),
+            token = service.breaker.guard(lock.acquire_detached_if(&request.owner_id, ttl, wait, keep)) => token?.get(),
+            failure = interrupted => return Err(failure),
         }
     };
     // With the token in the id, a release that Temporal repeats spares the owner's next permit.

@@ -23,7 +23,7 @@ use crate::serve::service::Service;
 const FIRST_CHECK: Duration = Duration::from_secs(1);
 const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 const CONCURRENT_CHECKS: usize = 8;
-/// Beyond this many, a run that is found to be still open is forgotten until its next activity.
+/// Beyond this many, an idle run is forgotten until its next activity.
 const MAX_RUNS: usize = 50_000;
 /// How long a worker that shuts down spends on runs that closed a moment ago.
 const LAST_CHECKS: Duration = Duration::from_secs(1);
@@ -35,6 +35,7 @@ pub(super) struct Runs {
     served: Mutex<HashMap<String, Arc<Served>>>,
     checks: Semaphore,
     leaving: CancellationToken,
+    out_of_time: CancellationToken,
     watchers: TaskTracker,
 }
 
@@ -62,6 +63,7 @@ impl Runs {
             served: Mutex::default(),
             checks: Semaphore::new(CONCURRENT_CHECKS),
             leaving: CancellationToken::new(),
+            out_of_time: CancellationToken::new(),
             watchers: TaskTracker::new(),
         });
         let observed = Arc::downgrade(&runs);
@@ -135,13 +137,14 @@ impl Runs {
                 () = tokio::time::sleep(jittered(delay)) => {}
                 () = self.leaving.cancelled() => {}
             }
-            let last = self.leaving.is_cancelled();
+            let crowded = self.served.lock().len() > MAX_RUNS;
+            let last = crowded || self.leaving.is_cancelled();
             // Boxed, because most watchers only sleep, and each would otherwise carry room for a request.
-            let outcome = Box::pin(self.outcome(&served.execution)).await;
+            let outcome = if crowded { None } else { Box::pin(self.outcome(&served.execution)).await };
 
             let mut all = self.served.lock();
             // An activity can still arrive after the close, if it was already on its way.
-            if *served.activities.borrow() == 0 && (outcome.is_some() || last || all.len() > MAX_RUNS) {
+            if *served.activities.borrow() == 0 && (outcome.is_some() || last) {
                 all.remove(&served.execution.run_id);
                 break outcome;
             }
@@ -156,8 +159,11 @@ impl Runs {
     }
 
     async fn outcome(&self, execution: &WorkflowExecution) -> Option<Outcome> {
-        let _turn = self.checks.acquire().await.ok()?;
-        match self.server.describe_run(execution).await {
+        let ask = async {
+            let _turn = self.checks.acquire().await;
+            self.server.describe_run(execution).await
+        };
+        match self.out_of_time.run_until_cancelled(ask).await? {
             Ok(info) => info.outcome,
             Err(status) => {
                 let (run_id, reason) = (&execution.run_id, server::describe(&status));
@@ -172,6 +178,8 @@ impl Runs {
         self.leaving.cancel();
         self.watchers.close();
         let _ = tokio::time::timeout(LAST_CHECKS, self.watchers.wait()).await;
+        self.out_of_time.cancel();
+        self.watchers.wait().await;
     }
 }
 

@@ -10,9 +10,12 @@ use temporalio_client::grpc::WorkflowService;
 use temporalio_client::tonic::{Code, Request, Status};
 use temporalio_client::{Connection, ConnectionOptions};
 use temporalio_common::envconfig::{LoadClientConfigProfileOptions, load_client_config_profile};
+use temporalio_common::protos::coresdk::activity_task::ActivityCancelReason;
 use temporalio_common::protos::temporal::api::common::v1::WorkflowExecution;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus;
-use temporalio_common::protos::temporal::api::workflowservice::v1::DescribeWorkflowExecutionRequest;
+use temporalio_common::protos::temporal::api::workflowservice::v1::{
+    DescribeWorkflowExecutionRequest, RecordActivityTaskHeartbeatRequest,
+};
 
 use super::timeouts;
 use crate::exit::Exit;
@@ -21,6 +24,7 @@ use crate::serve::jittered;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 const WARM_UP_RETRIES: u32 = 20;
 const WARM_UP_DELAY: Duration = Duration::from_millis(500);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(2);
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where and how to connect: the flag's address, and the rest as every Temporal SDK reads it.
@@ -91,6 +95,17 @@ impl Server {
         Err(Exit::UNAVAILABLE.because(format!(
             "cannot reach Temporal at {target}: {reason}; check --temporal, TEMPORAL_TLS and TEMPORAL_API_KEY"
         )))
+    }
+
+    /// Why an attempt should stop, by a heartbeat whose answer is awaited. No answer is no objection.
+    pub(super) async fn objection(&self, task_token: Vec<u8>) -> Option<ActivityCancelReason> {
+        let namespace = self.namespace.clone();
+        let request = Request::new(RecordActivityTaskHeartbeatRequest { task_token, namespace, ..Default::default() });
+        let mut connection = self.connection.clone();
+        match tokio::time::timeout(HEARTBEAT_TIMEOUT, connection.record_activity_task_heartbeat(request)).await.ok()? {
+            Ok(response) => response.get_ref().cancel_requested.then_some(ActivityCancelReason::Cancelled),
+            Err(status) => (status.code() == Code::NotFound).then_some(ActivityCancelReason::NotFound),
+        }
     }
 
     pub(super) async fn describe_run(&self, execution: &WorkflowExecution) -> Result<RunInfo, Status> {

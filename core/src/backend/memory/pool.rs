@@ -189,9 +189,9 @@ impl Pool {
     }
 
     fn detach(&mut self, turn: &mut Turn<'_>, id: &EntryId, to: &EntryId, ttl: Duration) -> Outcome {
-        if !self.entries.contains_key(to)
-            && let Some(entry) = self.extract(turn, id)
-        {
+        if let Some(end) = self.ends.get_mut(to) {
+            *end = (turn.now + ttl).max(*end);
+        } else if let Some(entry) = self.extract(turn, id) {
             self.insert(turn, Entry { id: to.clone(), ..entry });
             self.ends.insert(to.clone(), turn.now + ttl);
         }

@@ -28,6 +28,8 @@ cases![
     a_revoked_holder_is_told,
     a_detached_permit_is_taken_once_and_released_by_anyone,
     a_detached_permit_ends_with_its_time_to_live,
+    asking_again_for_a_detached_permit_restarts_its_time_to_live,
+    a_detached_permit_that_is_no_longer_wanted_is_not_kept,
     status_counts_all_and_lists_the_first,
 ];
 
@@ -262,6 +264,23 @@ async fn a_detached_permit_ends_with_its_time_to_live(fleet: Fleet) {
     let token = lock(&fleet.a, 1).acquire_detached("run", ttl, LONG).await.unwrap();
     assert!(lock(&fleet.b, 1).acquire().await.unwrap().token() > token);
     assert!(started.elapsed() >= ttl);
+}
+
+async fn asking_again_for_a_detached_permit_restarts_its_time_to_live(fleet: Fleet) {
+    let ask = async |seconds| lock(&fleet.a, 1).acquire_detached("run", Duration::from_secs(seconds), LONG).await;
+    ask(2).await.unwrap();
+    let asked_again = std::time::Instant::now();
+    ask(3).await.unwrap();
+    ask(1).await.unwrap();
+    drop(lock(&fleet.b, 1).acquire().await.unwrap());
+    assert!(asked_again.elapsed() >= Duration::from_secs(3));
+}
+
+async fn a_detached_permit_that_is_no_longer_wanted_is_not_kept(fleet: Fleet) {
+    let lock = lock(&fleet.a, 1);
+    let gone = async { Err::<(), Box<dyn std::error::Error>>("gone".into()) };
+    assert_eq!(lock.acquire_detached_if("run", LONG, LONG, gone).await.unwrap_err().to_string(), "gone");
+    assert_eq!(held_and_waiting(&lock).await, (0, 0));
 }
 
 async fn status_counts_all_and_lists_the_first(fleet: Fleet) {
