@@ -25,7 +25,7 @@ use crate::{
 /// How many events a namespace keeps.
 pub(crate) const EVENTS_KEPT: usize = 10_000;
 
-/// How long after a failover clients may still be renewing at the old primary. `root.lua` has it too.
+/// How long after a failover clients may still be renewing at the old primary.
 const GRACE: Duration = Duration::from_secs(1);
 
 #[async_trait]
@@ -85,7 +85,7 @@ pub(crate) enum Op {
     /// Removes an entry; if `token` is not zero, only while it has that token. With `only_warn`, the
     /// entry stays and its holder is told that it is revoked.
     Release { id: EntryId, token: u64, only_warn: bool },
-    /// Renames a held entry, unless the new name is taken, and gives it a fixed time to live.
+    /// Renames a held entry, unless the new name is taken. The entry of that name then lives for at least `ttl`.
     Detach { id: EntryId, to: EntryId, ttl: Duration },
     /// Only reports the view. With `watch`, later views of the tracker are pushed.
     Read { watch: bool },
@@ -282,11 +282,32 @@ pub(crate) enum ReplyTo {
 
 impl Request {
     /// Hands over the answer. The resource must have observed the view already.
-    pub fn finish(self, session: &Session, now: Instant, result: Result<(Outcome, &View)>) {
-        match self.reply_to {
-            ReplyTo::Nobody => {}
-            ReplyTo::Caller(caller) => drop(caller.send(result.map(|(outcome, view)| (outcome, view.clone())))),
-            ReplyTo::Claim(claim) => claim.answered(session, &self.op, self.sent, now, result),
+    pub fn finish(self, session: &Session, now: Instant, result: Result<(Outcome, &View)>) -> Option<Wakeup> {
+        let news = match self.reply_to {
+            ReplyTo::Nobody => return None,
+            ReplyTo::Caller(caller) => News::Answer(caller, result.map(|(outcome, view)| (outcome, view.clone()))),
+            ReplyTo::Claim(claim) => {
+                claim.answered(session, &self.op, self.sent, now, result).then_some(News::Phase(claim))?
+            }
+        };
+        Some(Wakeup(Some(news)))
+    }
+}
+
+/// Wakes whoever waits for an answer, when it is dropped.
+pub(crate) struct Wakeup(Option<News>);
+
+enum News {
+    Answer(oneshot::Sender<Result<(Outcome, View)>>, Result<(Outcome, View)>),
+    Phase(Arc<Claim>),
+}
+
+impl Drop for Wakeup {
+    fn drop(&mut self) {
+        match self.0.take() {
+            Some(News::Answer(caller, answer)) => drop(caller.send(answer)),
+            Some(News::Phase(claim)) => claim.announce(),
+            None => {}
         }
     }
 }

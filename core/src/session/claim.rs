@@ -95,6 +95,8 @@ pub(super) struct State {
     epoch: u64,
     stamp: u64,
     replicas: u8,
+    /// Whether the answer being taken in has changed the phase.
+    unannounced: bool,
     /// The guards that a share stands for, and how many the backend was last told of.
     pub share: Weak<Share<Hold>>,
     reported: u32,
@@ -145,6 +147,7 @@ impl Claim {
             epoch: 0,
             stamp: 0,
             replicas: 0,
+            unannounced: false,
             share: Weak::new(),
             reported: 1,
         };
@@ -167,6 +170,7 @@ impl Claim {
         let mut state = self.state.lock();
         if state.is_held() && now >= state.valid_until() {
             self.lose(&mut state, "its lease could not be renewed in time");
+            self.announce();
         }
         state
     }
@@ -177,7 +181,12 @@ impl Claim {
 
     pub(super) fn enter(&self, state: &mut State, phase: Phase) {
         state.phase = phase;
+        state.unannounced = true;
         self.publish(state);
+    }
+
+    /// Wakes those who wait for a new phase.
+    pub fn announce(&self) {
         self.changed.notify_waiters();
     }
 
@@ -229,11 +238,14 @@ impl Claim {
             (Notice::Revoked { token: revoked }, Phase::Held { token, .. }) if revoked == *token => {
                 self.lose(&mut state, "it was revoked");
             }
-            _ if state.in_flight => state.ask_again = true,
-            _ => self.send(session, state, Next::Renew),
+            _ if state.in_flight => return state.ask_again = true,
+            _ => return self.send(session, state, Next::Renew),
         }
+        drop(state);
+        self.announce();
     }
 
+    /// Says whether there is a new phase to announce.
     pub fn answered(
         self: &Arc<Self>,
         session: &Session,
@@ -241,9 +253,9 @@ impl Claim {
         sent: Instant,
         now: Instant,
         result: Result<(Outcome, &View)>,
-    ) {
+    ) -> bool {
         let mut state = self.state(now);
-        state.in_flight = false;
+        (state.in_flight, state.unannounced) = (false, false);
         if state.is_over() {
             if matches!((&state.phase, op), (Phase::Released, Op::Acquire { again: true, .. })) {
                 // The release may have overtaken this request.
@@ -252,7 +264,7 @@ impl Claim {
                 drop(state);
                 session.submit(&self.resource, release, ReplyTo::Nobody, patience);
             }
-            return;
+            return false;
         }
         let next = match result {
             Ok((outcome, view)) => {
@@ -266,7 +278,9 @@ impl Claim {
             Next::Nothing if state.ask_again => Next::Renew,
             next => next,
         };
+        let unannounced = state.unannounced;
         self.send(session, state, next);
+        unannounced
     }
 
     fn advance(

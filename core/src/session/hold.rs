@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::{Ask, Claim, PATIENCE, Resource, Session, Terms, claim::Phase, stopped};
 use crate::{
-    Error, ErrorKind, Result, Token,
+    Error, Result, Token,
     backend::{Mode, Op, ReplyTo},
     settings::LONGEST_WAIT,
     tracker::Share,
@@ -88,10 +88,6 @@ impl Hold {
     }
 
     fn timed_out(&self, timeout: Duration) -> Error {
-        let id = &self.claim.resource.id;
-        if !self.session.backend.is_connected() {
-            return Error::unavailable(format!("Redis could not be reached while waiting for {id}"));
-        }
         let why = match self.claim.ask.mode {
             _ if self.claim.resource.view().held_back(self.claim.terms.lease).is_some() => {
                 "was held back, since Redis may have lost data,"
@@ -100,8 +96,7 @@ impl Hold {
             Mode::Guard | Mode::Share => "kept its gate closed",
             Mode::Drain => "was still busy",
         };
-        let waited = humantime::format_duration(Duration::from_millis(timeout.min(LONGEST_WAIT).as_millis() as u64));
-        Error::new(ErrorKind::Timeout, format!("{id} {why} after a wait of {waited}"))
+        self.session.timed_out(&self.claim.resource.id, why, timeout)
     }
 
     /// Resolves when it is no longer held. It keeps its own timer, so it needs no other task to run.

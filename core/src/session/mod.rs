@@ -15,6 +15,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use rustc_hash::FxBuildHasher;
 use tokio::{
     runtime::Handle,
     sync::{broadcast, oneshot},
@@ -27,8 +28,9 @@ pub(crate) use self::{
 };
 use self::{keeper::Alarm, resource::Resources};
 use crate::{
-    Error, Lease, Name, ResourceId, Result, Update,
+    Error, ErrorKind, Lease, Name, ResourceId, Result, Update,
     backend::{Backend, Notice, Op, Outcome, ReplyTo, Request, View},
+    settings::LONGEST_WAIT,
 };
 
 /// How long a call keeps trying while Redis is unreachable.
@@ -55,7 +57,7 @@ pub(crate) struct Session {
     pub resources: Resources,
     /// Where background tasks run; the first caller's runtime if none.
     runtime: Option<Handle>,
-    claims: Mutex<HashMap<u64, Arc<Claim>>>,
+    claims: Mutex<HashMap<u64, Arc<Claim>, FxBuildHasher>>,
     serial: AtomicU64,
     updates: std::sync::OnceLock<broadcast::Sender<Update>>,
     alarm: Arc<Alarm>,
@@ -106,6 +108,15 @@ impl Session {
                 return Ok(view);
             }
         }
+    }
+
+    /// The error of a wait that ran out. An outage is the cause, if there is one.
+    pub fn timed_out(&self, id: &ResourceId, why: &str, timeout: Duration) -> Error {
+        if !self.backend.is_connected() {
+            return Error::unavailable(format!("Redis could not be reached while waiting for {id}"));
+        }
+        let waited = humantime::format_duration(Duration::from_millis(timeout.min(LONGEST_WAIT).as_millis() as u64));
+        Error::new(ErrorKind::Timeout, format!("{id} {why} after a wait of {waited}"))
     }
 
     /// Takes in a view that a backend answered or pushed.

@@ -7,7 +7,7 @@ use tokio::{sync::broadcast, task::AbortHandle};
 
 use super::Tracker;
 use crate::{
-    Error, ErrorKind, Result,
+    Result,
     backend::{Op, View},
     session::Sighting,
     settings::LONGEST_WAIT,
@@ -103,7 +103,7 @@ impl Tracker {
     /// A `timeout` of zero looks once.
     ///
     /// # Errors
-    /// [`Timeout`](ErrorKind::Timeout), or if Redis cannot be reached.
+    /// [`Timeout`](crate::ErrorKind::Timeout), or if Redis cannot be reached.
     pub async fn wait_if_blocked(&self, timeout: Duration) -> Result<()> {
         let timeout = timeout.min(LONGEST_WAIT);
         if timeout.is_zero() {
@@ -120,12 +120,7 @@ impl Tracker {
                 return result;
             }
         }
-        let id = &self.resource.id;
-        if !self.session.backend.is_connected() {
-            return Err(Error::unavailable(format!("Redis could not be reached while waiting for {id}")));
-        }
-        let waited = humantime::format_duration(timeout);
-        Err(Error::new(ErrorKind::Timeout, format!("{id} was still busy after a wait of {waited}")))
+        Err(self.session.timed_out(&self.resource.id, "was still busy", timeout))
     }
 
     /// The present state, then each change. A reader that falls 64 updates behind skips to the present.

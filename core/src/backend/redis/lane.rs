@@ -14,18 +14,22 @@ use std::{
 };
 
 use redis::{Cmd, Value, cmd};
-use tokio::{sync::mpsc, time::MissedTickBehavior};
+use tokio::time::MissedTickBehavior;
 
 use super::{
+    crowd::Crowd,
+    exchange::{Answer, exchange},
     fault::{Fault, Remedy},
     in_order::InOrder,
+    inbox,
     keys::Partition,
-    node::{Node, SILENCE},
+    node::Node,
     retry::{ATTEMPT, Backoff},
     script,
     shortcut::Shortcut,
+    together,
     topology::{Topology, Track},
-    wire::{Batch, Header, MOST_OPS, Reply},
+    wire::{Batch, Header, Reply},
 };
 use crate::{
     Name,
@@ -39,14 +43,14 @@ const MOST_IN_FLIGHT: usize = 2;
 /// Fewer requests than this are not worth a second call.
 const SMALLEST_SPLIT: usize = 8;
 
+/// Fewer tasks than this are woken one by one.
+const SMALLEST_WAVE: usize = 4;
+
 /// An idle lane asks this often, to notice a dead connection, a demoted primary or lost data.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// How many trackers a lane stays subscribed to after their last watcher has gone.
 const MOST_UNWATCHED: usize = 1024;
-
-/// How long replicas get to confirm. It must stay below `SILENCE`.
-const WAIT_MILLIS: u128 = SILENCE.as_millis() / 2;
 
 /// What the lanes of one client share.
 pub(super) struct Shared {
@@ -65,13 +69,14 @@ pub(super) struct Lane {
     partition: Partition,
     track: Track,
     shortcut: Arc<Shortcut>,
-    inbox: mpsc::UnboundedReceiver<Request>,
+    inbox: inbox::Receiver<Request>,
     /// Whether the client is gone. What it left is still sent, if Redis is there.
     closed: bool,
     backlog: VecDeque<Request>,
     in_flight: VecDeque<Batch>,
-    /// The most requests outstanding at once, fading with each batch.
-    crowd: usize,
+    crowd: Crowd,
+    /// Whether the lane is idle, and the tasks that it has just woken have yet to run.
+    gathering: bool,
     header: Header,
     /// The connection that the subscriptions are on.
     attached: Weak<Node>,
@@ -81,16 +86,13 @@ pub(super) struct Lane {
     down: bool,
 }
 
-/// Redis's reply, and for `Track::Confirm` how many replicas have it.
-type Answer = Result<(Value, Option<Result<u64, Fault>>), Fault>;
-
 impl Lane {
     pub fn new(
         shared: Arc<Shared>,
         index: usize,
         track: Track,
         shortcut: Arc<Shortcut>,
-        inbox: mpsc::UnboundedReceiver<Request>,
+        inbox: inbox::Receiver<Request>,
     ) -> Self {
         Self {
             partition: shared.topology.partition(index),
@@ -101,7 +103,8 @@ impl Lane {
             closed: false,
             backlog: VecDeque::new(),
             in_flight: VecDeque::new(),
-            crowd: 0,
+            crowd: Crowd::default(),
+            gathering: false,
             header: Header::default(),
             attached: Weak::new(),
             last_address: None,
@@ -192,9 +195,10 @@ impl Lane {
         let most_in_flight = if self.track == Track::Main { MOST_IN_FLIGHT } else { 1 };
         loop {
             self.collect();
-            while let Some(batch) = self.next_batch(most_in_flight) {
+            while self.in_flight.len() < most_in_flight && self.backlog.len() >= self.enough() {
+                let batch = self.next_batch();
                 let subscribed = self.subscribe_for(node, &batch).await;
-                answers.push_back(exchange(node, self.command(&batch, false), replicas_wanted(&batch)));
+                answers.push_back(self.exchange(node, &batch));
                 self.in_flight.push_back(batch);
                 subscribed?;
                 quiet = false;
@@ -203,6 +207,7 @@ impl Lane {
                 return Ok(());
             }
             let has_room = !self.closed && self.in_flight.len() < most_in_flight;
+            let missing = self.enough().saturating_sub(self.backlog.len());
             tokio::select! {
                 biased;
                 answer = answers.next() => {
@@ -217,48 +222,46 @@ impl Lane {
                 }
                 fault = &mut died => return Err(fault),
                 _ = heartbeat.tick() => {
+                    self.gathering = false;
                     if std::mem::replace(&mut quiet, true) && self.in_flight.is_empty() {
                         quiet = false;
-                        answers.push_back(exchange(node, self.command(&Batch::default(), false), 0));
+                        answers.push_back(self.exchange(node, &Batch::default()));
                         self.in_flight.push_back(Batch::default());
                     }
                     self.shed_subscriptions(node);
                 }
-                request = self.inbox.recv(), if has_room => match request {
-                    Some(request) => self.enqueue(request),
-                    None => self.closed = true,
-                },
+                () = self.inbox.holds(missing), if has_room => {}
+                () = together::have_run(), if self.gathering => self.gathering = false,
             }
         }
     }
 
-    /// Two batches overlap only if they are of a size. So each takes half of the requests that have lately been
-    /// outstanding at once, and with fewer than that the second waits for the first one's answer.
-    fn next_batch(&mut self, most_in_flight: usize) -> Option<Batch> {
-        let sent: usize = self.in_flight.iter().map(|batch| batch.requests.len()).sum();
-        self.crowd = self.crowd.max(sent + self.backlog.len()).min(2 * MOST_OPS);
-        let half = self.crowd.div_ceil(2).max(1);
-        let enough = if self.in_flight.is_empty() { 1 } else { half };
-        if self.backlog.len() < enough || self.in_flight.len() >= most_in_flight {
-            return None;
-        }
-        self.crowd -= self.crowd.div_ceil(64);
-        Some(Batch::take(&mut self.backlog, half.max(SMALLEST_SPLIT)))
+    /// How many requests make a batch now. Fewer wait for the answer that is due, or for the tasks just woken.
+    fn enough(&self) -> usize {
+        let more_are_coming = !self.in_flight.is_empty() || (self.gathering && !self.closed);
+        if more_are_coming { self.crowd.half() } else { 1 }
     }
 
-    fn collect(&mut self) {
-        while let Ok(request) = self.inbox.try_recv() {
-            self.enqueue(request);
-        }
+    fn next_batch(&mut self) -> Batch {
+        let most = self.crowd.half().max(SMALLEST_SPLIT);
+        self.crowd.count_batch();
+        self.gathering = false;
+        Batch::take(&mut self.backlog, most)
     }
 
     /// A burst of new requests must not cost anyone a lease, so renewals go first. They may: a claim
     /// renews only after its last request was answered.
-    fn enqueue(&mut self, request: Request) {
-        match (&request.op, &request.reply_to) {
+    fn collect(&mut self) {
+        self.closed = !self.inbox.drain(|request| match (&request.op, &request.reply_to) {
             (Op::Renew { .. }, ReplyTo::Claim(_)) => self.backlog.push_front(request),
             _ => self.backlog.push_back(request),
-        }
+        });
+        let sent: usize = self.in_flight.iter().map(|batch| batch.requests.len()).sum();
+        self.crowd.see(sent + self.backlog.len());
+    }
+
+    fn exchange<'a>(&self, node: &'a Node, batch: &Batch) -> impl Future<Output = Answer> + use<'a> {
+        exchange(node, self.command(batch, false), batch.replicas_wanted(), batch.wakes_others())
     }
 
     fn command(&self, batch: &Batch, with_script: bool) -> Cmd {
@@ -286,6 +289,7 @@ impl Lane {
             return Ok(());
         };
         let now = Instant::now();
+        let mut wakeups = Vec::with_capacity(requests.len());
         let mut answered = requests.into_iter().zip(reply.outcomes);
         for (count, view) in &reply.views {
             for (position, (request, outcome)) in answered.by_ref().take(*count).enumerate() {
@@ -301,8 +305,12 @@ impl Lane {
                     }
                     (_, outcome, _) => Ok(outcome),
                 };
-                request.finish(&session, now, outcome.map(|outcome| (outcome, view)));
+                wakeups.extend(request.finish(&session, now, outcome.map(|outcome| (outcome, view))));
             }
+        }
+        if wakeups.len() >= SMALLEST_WAVE {
+            self.gathering = self.in_flight.is_empty();
+            together::wake(wakeups);
         }
         Ok(())
     }
@@ -360,7 +368,6 @@ impl Lane {
     /// Puts unanswered requests back in line, and fails those that have waited long enough.
     fn give_up_on_overdue(&mut self, fault: &Fault) {
         let mut requests: Vec<_> = self.in_flight.drain(..).flat_map(|batch| batch.requests).collect();
-        self.closed |= self.inbox.is_closed();
         self.collect();
         requests.extend(self.backlog.drain(..));
         let (session, now) = (self.shared.session.upgrade(), Instant::now());
@@ -368,7 +375,7 @@ impl Lane {
             let overdue = fault.remedy != Remedy::Reload && now.duration_since(request.sent) >= request.patience;
             match &session {
                 Some(session) if overdue || fault.remedy == Remedy::None => {
-                    request.finish(session, now, Err(fault.error.clone()))
+                    request.finish(session, now, Err(fault.error.clone()));
                 }
                 _ => {
                     // A release is retried for longer than anyone should wait for it.
@@ -382,29 +389,6 @@ impl Lane {
                 }
             }
         }
-    }
-}
-
-fn replicas_wanted(batch: &Batch) -> u8 {
-    let wanted = |request: &Request| {
-        if let Op::Renew { replicas, .. } = request.op { replicas } else { 0 }
-    };
-    batch.requests.iter().map(wanted).max().unwrap_or(0)
-}
-
-async fn exchange(node: &Node, command: Cmd, replicas: u8) -> Answer {
-    let reply = node.send(&command).await?;
-    if replicas == 0 {
-        return Ok((reply, None));
-    }
-    match Box::pin(node.query(cmd("WAIT").arg(replicas).arg(WAIT_MILLIS as u64))).await {
-        Err(fault) if fault.remedy == Remedy::None => {
-            let address = &node.address;
-            let message =
-                format!("minReplicas needs WAIT, which Redis at {address} denies: allow it, or set minReplicas to 0");
-            Ok((reply, Some(Err(Fault::rejected(message)))))
-        }
-        confirmed => Ok((reply, Some(Ok(confirmed?)))),
     }
 }
 

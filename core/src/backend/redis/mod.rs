@@ -1,16 +1,22 @@
 //! The backend for a fleet.
 
 mod config;
+mod crowd;
 mod doctor;
 mod events;
+mod exchange;
 mod fault;
 mod in_order;
+mod inbox;
 mod keys;
 mod lane;
 mod node;
 mod retry;
 mod script;
+#[cfg(test)]
+mod short_paths;
 mod shortcut;
+mod together;
 mod topology;
 mod wire;
 
@@ -24,10 +30,7 @@ use std::{
 
 use async_trait::async_trait;
 use futures::{future::try_join_all, stream::BoxStream};
-use tokio::{
-    runtime::Handle,
-    sync::{mpsc, oneshot},
-};
+use tokio::{runtime::Handle, sync::oneshot};
 
 pub use self::config::RedisConfig;
 use self::{
@@ -49,7 +52,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many keys each `SCAN` looks at.
 const SCAN_PAGE: usize = 2000;
 
-type Sender = (mpsc::UnboundedSender<Request>, Arc<Shortcut>);
+type Sender = (inbox::Sender<Request>, Arc<Shortcut>);
 
 struct Redis {
     shared: Arc<Shared>,
@@ -103,7 +106,7 @@ fn start_thread() -> Result<(Handle, Option<oneshot::Sender<()>>)> {
 impl Redis {
     fn send(&self, partition: usize, track: Track, request: Request) -> Result<(), Box<Request>> {
         let (lane, shortcut) = self.lanes[partition][track as usize].get_or_init(|| {
-            let (sender, inbox) = mpsc::unbounded_channel();
+            let (sender, inbox) = inbox::new();
             let shortcut = Arc::<Shortcut>::default();
             let lane = Lane::new(self.shared.clone(), partition, track, shortcut.clone(), inbox);
             self.runtime.spawn(shortcut.clone().task(Box::pin(lane.run())));
@@ -113,7 +116,7 @@ impl Redis {
         let awaited =
             matches!(request.op, Op::Acquire { again: false, .. }) || matches!(request.reply_to, ReplyTo::Caller(_));
         let on_runtime = || Handle::try_current().is_ok_and(|current| current.id() == self.runtime.id());
-        let send = || lane.send(request).map_err(|unsent| Box::new(unsent.0));
+        let send = || lane.send(request);
         if awaited
             && shortcut.lone.load(Ordering::Relaxed)
             && shortcut.lone.swap(false, Ordering::Relaxed)

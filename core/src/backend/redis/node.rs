@@ -97,7 +97,20 @@ impl Node {
 
     /// Sends a command. A fault that condemns the connection condemns it for all its users.
     pub async fn send(&self, command: &Cmd) -> Result<Value, Fault> {
-        let reply = self.connection.clone().send_packed_command(command).await.and_then(|reply| match reply {
+        self.checked(self.connection.clone().send_packed_command(command).await)
+    }
+
+    /// Like [`Self::send`], but those whom the command publishes to hear of it first. Redis writes to its clients
+    /// in the reverse of the order in which it came to have output for them, so a trivial command goes ahead.
+    pub async fn send_answered_last(&self, command: Cmd) -> Result<Value, Fault> {
+        let mut both = redis::Pipeline::with_capacity(2);
+        both.cmd("TIME").add_command(command);
+        let replies = self.connection.clone().send_packed_commands(&both, 0, 2).await;
+        self.checked(replies.map(|mut replies| replies.pop().unwrap_or(Value::Nil)))
+    }
+
+    fn checked(&self, reply: redis::RedisResult<Value>) -> Result<Value, Fault> {
+        let reply = reply.and_then(|reply| match reply {
             Value::ServerError(error) => Err(error.into()),
             reply => Ok(reply),
         });

@@ -2,15 +2,21 @@
 
 use std::{collections::HashMap, sync::LazyLock};
 
+use super::keys::FORMAT;
+use crate::backend::GRACE;
+
+/// What `batch.lua` has put in place of its `include` lines.
+const PARTS: [(&str, &str); 5] = [
+    ("short/room.lua", include_str!("lua/short/room.lua")),
+    ("short/hand_over.lua", include_str!("lua/short/hand_over.lua")),
+    ("short/edge.lua", include_str!("lua/short/edge.lua")),
+    ("pool.lua", include_str!("lua/pool.lua")),
+    ("operations.lua", include_str!("lua/operations.lua")),
+];
+
 pub(super) static SOURCE: LazyLock<String> = LazyLock::new(|| {
-    inline_constants(concat!(
-        include_str!("lua/root.lua"),
-        "local function full_rules()\n",
-        include_str!("lua/pool.lua"),
-        include_str!("lua/operations.lua"),
-        "end\n",
-        include_str!("lua/batch.lua"),
-    ))
+    let whole = concat!(include_str!("lua/root.lua"), include_str!("lua/batch.lua")).to_owned();
+    inline_constants(&PARTS.iter().fold(whole, |whole, (name, part)| whole.replace(&format!("include '{name}'"), part)))
 });
 
 pub(super) static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&SOURCE).get_hash().to_owned());
@@ -20,7 +26,8 @@ pub(super) static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(&
 fn inline_constants(source: &str) -> String {
     let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_';
     let is_constant = |name: &str| name.starts_with(|c: char| c.is_ascii_uppercase());
-    let mut constants = HashMap::new();
+    let (format, grace) = (FORMAT.to_string(), GRACE.as_micros().to_string());
+    let mut constants = HashMap::from([("FORMAT", format.as_str()), ("GRACE", grace.as_str())]);
     let mut out = String::with_capacity(source.len());
     for line in source.lines() {
         let code = line.split_once("--").map_or(line, |(code, _)| code).trim_end();

@@ -12,7 +12,10 @@ use crate::{
 const NEVER: u64 = 1 << 53;
 
 /// Stands for a resource's outcomes and view when every permit asked for was granted at once.
-const ALL_DONE: u8 = 7;
+pub(super) const ALL_DONE: u8 = 7;
+
+/// The same for an undeclared lock, whose tokens go on from those of the resource before.
+const LIKEWISE: u8 = 8;
 
 /// The most operations in one call, which bounds how long Redis is busy with it.
 pub(super) const MOST_OPS: usize = 256;
@@ -59,6 +62,18 @@ impl Batch {
         Self { requests, nonce }
     }
 
+    pub fn replicas_wanted(&self) -> u8 {
+        let wanted = |request: &Request| if let Op::Renew { replicas, .. } = request.op { replicas } else { 0 };
+        self.requests.iter().map(wanted).max().unwrap_or(0)
+    }
+
+    /// Whether it is a lone release that another client is likely to be waiting for.
+    pub fn wakes_others(&self) -> bool {
+        let [Request { op: Op::GiveBack(claim), .. }] = self.requests.as_slice() else { return false };
+        let view = claim.resource.view();
+        claim.ask.mode != Mode::Permit || view.waiting + view.keyed_waiting > 0
+    }
+
     fn groups(&self) -> impl Iterator<Item = &[Request]> {
         self.requests.chunk_by(|a, b| Arc::ptr_eq(&a.resource, &b.resource))
     }
@@ -78,11 +93,7 @@ impl Batch {
             key.push_str(":queue");
             command.arg(&key);
             let unkeyed = |request: &Request| request.op.claim().is_some_and(|claim| claim.terms.key.is_none());
-            let kind = match resource.id.kind {
-                Kind::Tracker => 1,
-                Kind::Lock if group.iter().all(unkeyed) => 2,
-                Kind::Lock => 0,
-            };
+            let kind = u8::from(resource.id.kind == Kind::Tracker) | u8::from(group.iter().all(unkeyed)) << 1;
             out.u8(kind).u16(group.len() as u16);
             for request in group {
                 out.op(&request.op, instance);
@@ -98,12 +109,17 @@ impl Batch {
             return None;
         }
         let (epoch, clock, since_loss) = (input.u64()?, input.u64()?, input.micros_or_never()?);
-        let (mut outcomes, mut views) = (Vec::with_capacity(self.requests.len()), Vec::new());
+        let (mut outcomes, mut views) =
+            (Vec::with_capacity(self.requests.len()), Vec::with_capacity(self.groups().count()));
+        let mut tokens = 0..0;
         for group in self.groups() {
-            let view = if input.0.first() == Some(&ALL_DONE) {
+            let view = if matches!(input.0.first(), Some(&(ALL_DONE | LIKEWISE))) {
+                let mut config = None;
+                if input.u8()? == ALL_DONE {
+                    (tokens, config) = (input.u64()?..u64::MAX, input.any_config()?);
+                }
                 // Nobody waits, and a lock's counts are read only from the view that comes with a page.
-                let (_, mut tokens) = (input.u8()?, input.u64()?..);
-                let view = View { epoch, clock, since_loss, config: input.any_config()?, ..View::default() };
+                let view = View { epoch, clock, since_loss, config, ..View::default() };
                 for request in group {
                     outcomes.push(match &request.op {
                         Op::Acquire { claim, .. } => {

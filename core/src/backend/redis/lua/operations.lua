@@ -98,8 +98,12 @@ local function run(code, id, flags, number, blob)
     end
     return renew(e, flags == 1)
   elseif code == DETACH then
+    local owned = load_live(blob)
     local e = load_live(id)
-    if e and e[TOKEN] ~= 0 and not load_live(blob) then
+    if owned then
+      owned[EXPIRY] = math.max(owned[EXPIRY], now + number)
+      save(owned)
+    elseif e and e[TOKEN] ~= 0 then
       extract(e)
       e[ID], e[EXPIRY] = blob, now + number
       insert(e)
@@ -115,7 +119,9 @@ local function run(code, id, flags, number, blob)
     return pack('>BI8I8I4c0', PAGE, tonumber(page[1]), now, #found, concat(found))
   elseif code == CONFIGURE then
     if version ~= number then return MISSING end
-    if blob == '' and restoring then removed = pack('>c8I8c0', redis.sha1hex(hash), tick(), sub(removed, 1, MOST_REMOVED)) end
+    if blob == '' and restoring then
+      removed = pack('>c8I8c0', redis.sha1hex(hash), tick(), sub(removed, 1, MOST_REMOVED))
+    end
     return configure(blob ~= '' and pack('>I8c0', tick(), blob))
   elseif code == RESTORE and restoring and version < number and removed_at() < number then
     clock = math.max(clock, number)
@@ -137,7 +143,8 @@ local function flush(existed, watched)
     if existed then call('DEL', hash) end
     return
   end
-  local sets = { '.m', pack(TOTALS, plain[1], plain[2], keyed_held, keyed_waiting, shares, due, low, cursor, watched) }
+  local layout = plain[1] + keyed_held < CROWD and TOTALS or CROWD_TOTALS
+  local sets = { '.m', pack(layout, plain[1], plain[2], keyed_held, keyed_waiting, shares, due, low, cursor, watched) }
   local set_count, deletes, delete_count = 2, nil, 0
   for field, value in pairs(written) do
     if value then
@@ -192,8 +199,8 @@ return function(k, is_tracker, last, fields, values, codes, bodies)
   if inspected and config and watched == 0 then watched, any_written = 1, true elseif announce then watched = 0 end
   if any_written then flush(values[1], watched) end
   if urgent or (changed and is_tracker) then tick() end
-  local view = pack('>I8I8I8I8I8I4I8I4I4Hc0', epoch, clock, due == NEVER and NEVER or (due > now and due - now or 0),
-    lost_at == 0 and NEVER or math.max(now - lost_at, 0), plain[1], plain[2], keyed_held, keyed_waiting, shares, config and #config or 0, config or '')
+  local view = pack(VIEW, epoch, clock, due == NEVER and NEVER or (due > now and due - now or 0),
+    since_loss, plain[1], plain[2], keyed_held, keyed_waiting, shares, config and #config or 0, config or '')
   replies = replies + 1
   reply[replies] = view
   if urgent or announce or (changed and is_tracker) then

@@ -1,16 +1,11 @@
 -- The rules of one lock or tracker. memory/pool.rs is the same for one process.
 --
--- This file and operations.lua are the body of a function, since Lua builds their closures anew on every
--- call that needs them. Keys and arguments are as in root.lua.
+-- This file and operations.lua are the body of a function in batch.lua. Keys and arguments are as in root.lua.
 --
 -- Invariants: the totals in a hash equal the sums over its entries; an entry is in the queue exactly while
 -- its token is 0; a new token is given only where `fits` says so, or under a held parent.
 
 local STEP = 1000 -- the most entries that one call sweeps, or admits, in one resource
-local PERMIT, GUARD, SHARE, DRAIN = 0, 1, 2, 3
-local DONE, MISSING, REFUSED = '\0', '\1', '\2'
-local GRANTED, QUEUED, OVERWEIGHT, PAGE = 3, 4, 5, 6
-local TELL_GRANTED, TELL_SHARED, TELL_REVOKED, TELL_CHECK = 0, 1, 2, 3
 local DRAINS = 'drains' -- the key under which a tracker's drains queue
 local DOT, AT = 46, 64 -- first bytes of the hash's own fields, and of detached entries
 
@@ -24,6 +19,12 @@ local due, low, cursor -- no lease ends before `due`; `low` is the same for the 
 local config, limit, declared_lease, suspended, blocked, min_replicas
 local changed, urgent, budget
 local queued_reply -- id -> where this call's reply says that it waits
+
+local function tick()
+  clock = clock < now and now or clock + 1
+  root_changed = true
+  return clock
+end
 
 local function get(field)
   local value = stored[field]
@@ -123,7 +124,7 @@ local function tell(e, kind)
   local client = sub(id, 1, 16)
   local letters = mail[client] or {}
   mail[client] = letters
-  letters[#letters + 1] = pack('>Bc8I8I8I8', kind, sub(id, 17), epoch, e[STAMP], e[TOKEN])
+  letters[#letters + 1] = pack(LETTER, kind, sub(id, 17), epoch, e[STAMP], e[TOKEN])
 end
 
 local function heads(key, most)
