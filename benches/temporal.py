@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import json
 import os
+import random
 import socket
 import statistics
 import subprocess
@@ -154,22 +155,27 @@ class Bench:
         }
 
     async def latency(self, pairs: int) -> Json:
+        """Temporal hands an activity on its workflow's own queue straight back to that worker.
+
+        No other worker can be served so. The target is judged against that quickest kind,
+        and a Python activity on a queue of its own shows what the extra hop costs.
+        """
         await self.settle()
-        times: dict[str, list[float]] = {"hold": [], "plain": []}
+        cases = {"penstock": "hold", "bench": "plain", "python": "plain"}
+        times: dict[str, list[float]] = {queue: [] for queue in cases}
         for _ in range(pairs):
-            # In turns, so that a change in the machine's load meets both alike.
-            for name, queue in (("hold", "penstock"), ("plain", "bench")):
+            # In turns, so that a change in the machine's load meets all alike.
+            for queue, name in random.sample(list(cases.items()), len(cases)):
                 began = time.perf_counter()
                 await self.calls(name, {"ms": 0}, queue)
-                times[name].append((time.perf_counter() - began) * 1000)
-        wasm, python = (
-            statistics.median(times["hold"]),
-            statistics.median(times["plain"]),
-        )
+                times[queue].append((time.perf_counter() - began) * 1000)
+        wasm, python, queued = (statistics.median(times[queue]) for queue in cases)
         return {
             "pairs": pairs,
             "locked_wasm_median_ms": round(wasm, 2),
             "plain_python_median_ms": round(python, 2),
+            "python_on_own_queue_median_ms": round(queued, 2),
+            "ratio_to_own_queue": round(wasm / queued, 3),
             **verdict(wasm / python, 1.1),
         }
 
@@ -189,16 +195,16 @@ class Bench:
 
     async def memory(self, activities: int) -> Json:
         began = time.perf_counter()
-        first = activities // 10
-        early = await self.resident_kib_after(first)
+        tenth = activities // 10
+        sizes = [await self.resident_kib_after(tenth)]
         left = (time.perf_counter() - began) * 9
-        print(f"{first} activities done; about {left:.0f} s to go", file=sys.stderr)
-        late = await self.resident_kib_after(activities - first)
+        print(f"{tenth} activities done; about {left:.0f} s to go", file=sys.stderr)
+        sizes += [await self.resident_kib_after(tenth) for _ in range(9)]
         return {
-            "activities": [first, activities],
-            "resident_kib": [early, late],
+            "activities": tenth * 10,
+            "resident_kib_after_each_tenth": sizes,
             "seconds": round(time.perf_counter() - began, 1),
-            **verdict(late / early, 1.1),
+            **verdict(sizes[-1] / sizes[0], 1.1),
         }
 
 
@@ -253,17 +259,21 @@ async def fleet(penstock: Path, component: Path) -> AsyncIterator[Bench]:
         )
         client = await connect(address)
         pid = stack.enter_context(running(serve, folder, probe_port))
-        async with Worker(
-            client,
-            task_queue="bench",
-            workflows=[Calls],
-            activities=[plain],
-            workflow_runner=UnsandboxedWorkflowRunner(),
+        async with (
+            Worker(
+                client,
+                task_queue="bench",
+                workflows=[Calls],
+                activities=[plain],
+                workflow_runner=UnsandboxedWorkflowRunner(),
+            ),
+            Worker(client, task_queue="python", activities=[plain]),
         ):
             bench = Bench(client, pid, probe_port)
             async with asyncio.timeout(120):
                 await bench.calls("hold", {"ms": 0}, "penstock", 10)
                 await bench.calls("plain", {}, "bench", 10)
+                await bench.calls("plain", {}, "python", 10)
             yield bench
 
 

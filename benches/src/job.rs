@@ -14,6 +14,8 @@ pub fn now() -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Subject {
     Penstock,
+    /// Penstock, with a key.
+    Keyed,
     Rslock,
     Redsync,
     /// A cycle is one PING. With a hold, that is a pause before each, and the turn is the PING.

@@ -13,7 +13,7 @@ use clap::Parser;
 
 use crate::{
     rig::Rig,
-    rows::{contention, throughput, wake_up, wasm},
+    rows::{contention, redis_time, throughput, wake_up, wasm},
     table::Row,
 };
 
@@ -26,6 +26,7 @@ const GROUPS: &[(&str, Group)] = &[
     ("wake-up", wake_up::wake_up),
     ("long-queue", contention::long_queue),
     ("tracker", throughput::tracker),
+    ("redis-time", redis_time::redis_time),
     ("overhead", wasm::overhead),
     ("start-up", wasm::start_up),
 ];

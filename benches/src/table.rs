@@ -42,21 +42,26 @@ pub struct Row {
     unit: &'static str,
     figures: Vec<Figure>,
     ratio: f64,
-    target: Target,
-    met: bool,
+    target: Option<Target>,
+    met: Option<bool>,
 }
 
 impl Row {
-    pub fn new(work: &'static str, unit: &'static str, target: Target, figures: Vec<Figure>) -> Self {
+    pub fn without_target(work: &'static str, unit: &'static str, figures: Vec<Figure>) -> Self {
         let ratio = match figures.as_slice() {
             [ours, reference, ..] => ours.median / reference.median,
             _ => f64::NAN,
         };
+        Self { work, unit, figures, ratio, target: None, met: None }
+    }
+
+    pub fn new(work: &'static str, unit: &'static str, target: Target, figures: Vec<Figure>) -> Self {
+        let row = Self::without_target(work, unit, figures);
         let met = match target {
-            Target::AtMost(bound) => ratio <= bound,
-            Target::AtLeast(bound) => ratio >= bound,
+            Target::AtMost(bound) => row.ratio <= bound,
+            Target::AtLeast(bound) => row.ratio >= bound,
         };
-        Self { work, unit, figures, ratio, target, met }
+        Self { target: Some(target), met: Some(met), ..row }
     }
 }
 
@@ -68,9 +73,15 @@ impl fmt::Display for Row {
             writeln!(f, "  {label:<44}{median:>12.digits$}   {min:.digits$} to {max:.digits$}")?;
         }
         let (words, bound) = match self.target {
-            Target::AtMost(bound) => ("at most", bound),
-            Target::AtLeast(bound) => ("at least", bound),
+            Some(Target::AtMost(bound)) => ("at most", bound),
+            Some(Target::AtLeast(bound)) => ("at least", bound),
+            None => return writeln!(f, "  ratio {:.2}", self.ratio),
         };
-        writeln!(f, "  ratio {:.2}, target {words} {bound}: {}", self.ratio, if self.met { "met" } else { "MISSED" })
+        writeln!(
+            f,
+            "  ratio {:.2}, target {words} {bound}: {}",
+            self.ratio,
+            if self.met == Some(true) { "met" } else { "MISSED" }
+        )
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use futures::{StreamExt, future::try_join_all};
-use penstock_core::{Client, MaxLocks, TrackerState};
+use penstock_core::{Client, Key, MaxLocks, TrackerState};
 use redis::cmd;
 
 use crate::job::{Job, Report, Subject, now};
@@ -24,10 +24,11 @@ pub async fn run(job: Job) -> Result<Report> {
     let mut spawned = Vec::new();
     let mut background = None;
     match job.subject {
-        Subject::Penstock => {
+        Subject::Penstock | Subject::Keyed => {
             let client = Client::connect(&job.url).await?;
             for task in tasks {
                 let lock = client.lock(name(task))?.max_locks(MaxLocks::new(job.limit)?);
+                let lock = if job.subject == Subject::Keyed { lock.key(Key::new("tenant")?) } else { lock };
                 spawned.push(tokio::spawn(penstock(Pace::new(&job), lock)));
             }
         }

@@ -1,6 +1,7 @@
 //! The comparisons.
 
 pub mod contention;
+pub mod redis_time;
 pub mod throughput;
 pub mod wake_up;
 pub mod wasm;
