@@ -154,8 +154,15 @@ impl IntoFuture for CallBuilder {
 
     fn into_future(self) -> Self::IntoFuture {
         let Self { scope, input, attempt } = self;
-        let mut call =
-            Call { scope: Arc::new(scope), input, attempt, start_by: None, tokens: Vec::new(), closed_gate: None };
+        let mut call = Call {
+            scope: Arc::new(scope),
+            input,
+            attempt,
+            start_by: None,
+            tokens: Vec::new(),
+            closed_gate: None,
+            passed_gate: None,
+        };
         Box::pin(async move {
             let run = call.run().clone();
             Next::new(&run.host().chain).run(&mut call).await
@@ -180,6 +187,8 @@ pub struct Call {
     pub(crate) tokens: Vec<u64>,
     /// Which of the definition's trackers turned this attempt back while it held permits.
     pub(crate) closed_gate: Option<usize>,
+    /// That tracker, and the guard got by waiting at its gate.
+    pub(crate) passed_gate: Option<(usize, penstock_core::Guard)>,
 }
 
 impl Call {

@@ -79,12 +79,27 @@ impl<'a> Claim<'a> {
                 let what = format!("could not pass the gate of tracker {name} {}", self.patience());
                 return Err(blame::tracker(&tracker, what).await);
             };
-            if self.args.locks.is_empty() && self.args.drain.is_none() {
-                let mut holdings = Holdings::default();
+            // With its locks free it keeps this turn, which the next drain would otherwise take.
+            if self.args.drain.is_none()
+                && let Some(mut holdings) = self.try_locks().await?
+            {
                 holdings.add(name, Held::Guard(guard));
                 return Ok(holdings);
             }
         }
+    }
+
+    async fn try_locks(&self) -> Result<Option<Holdings>> {
+        let locks = self.args.locks.iter().map(|name| self.lock(name)).collect::<Result<Vec<_>>>()?;
+        let permits = match acquire_all(locks, Duration::ZERO).await {
+            Err(error) if error.kind() == ErrorKind::Timeout => return Ok(None),
+            permits => permits?,
+        };
+        let mut holdings = Holdings::default();
+        for (name, permit) in self.args.locks.iter().zip(permits) {
+            holdings.add(name, Held::Permit(permit));
+        }
+        Ok(Some(holdings))
     }
 
     async fn take_locks(&self, holdings: &mut Holdings, progress: &Arc<Progress>) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Holds an activity's permits around each attempt. No instance exists while it waits.
 
 use std::borrow::Cow;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use penstock_core::{Lock, Permit};
@@ -10,7 +10,7 @@ use tracing::Instrument;
 use super::{Interceptor, Next};
 use crate::holdings::{Held, Holding};
 use crate::scope::unless;
-use crate::{Call, Phase, Result};
+use crate::{Call, ErrorKind, Phase, Result};
 
 pub(super) struct Locks;
 
@@ -27,9 +27,10 @@ impl Interceptor for Locks {
         }
         loop {
             let result = with_permits(call, next).await;
+            call.passed_gate = None;
             let Some(tracker) = call.closed_gate.take() else { return result };
             call.scope.report(Phase::Waiting);
-            drop(Box::pin(super::tracker::enter(call, tracker, call.wait_left())).await?);
+            call.passed_gate = Some((tracker, Box::pin(super::tracker::enter(call, tracker, call.wait_left())).await?));
         }
     }
 }
@@ -60,16 +61,27 @@ async fn with_permits(call: &mut Call, next: Next<'_>) -> Result<String> {
     result
 }
 
-async fn acquire(call: &Call) -> Result<Vec<Permit>> {
+/// A call that has just passed a gate keeps its turn there if its locks are free. It does not queue as work in flight.
+async fn acquire(call: &mut Call) -> Result<Vec<Permit>> {
+    if call.passed_gate.is_some() {
+        match Box::pin(acquire_within(call, Duration::ZERO)).await {
+            Err(error) if error.kind() == ErrorKind::WaitTimeout => call.passed_gate = None,
+            permits => return permits,
+        }
+    }
+    acquire_within(call, call.wait_left()).await
+}
+
+async fn acquire_within(call: &Call, patience: Duration) -> Result<Vec<Permit>> {
     let count = call.definition().locks.len();
     if count > 1 {
         let locks: Vec<_> = (0..count).map(|index| lock_at(call, index).map(Cow::into_owned)).collect::<Result<_>>()?;
         call.scope.report(Phase::Waiting);
-        return Ok(penstock_core::acquire_all(locks, call.wait_left()).await?);
+        return Ok(penstock_core::acquire_all(locks, patience).await?);
     }
     let lock = lock_at(call, 0)?;
     call.scope.report(Phase::Waiting);
-    let mut acquire = lock.acquire().timeout(call.wait_left());
+    let mut acquire = lock.acquire().timeout(patience);
     if call.scope.queue_places {
         let scope = call.scope.clone();
         acquire = acquire.on_queue(move |place| scope.report(Phase::Queued { place }));

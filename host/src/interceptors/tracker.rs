@@ -29,7 +29,10 @@ impl Interceptor for Trackers {
         let has_permits = !scope.holdings.is_empty();
         let mut holdings = Vec::with_capacity(needs.len());
         for index in order {
-            let entered = enter(call, index, if has_permits { Duration::ZERO } else { call.wait_left() }).await;
+            let entered = match call.passed_gate.take_if(|(passed, _)| *passed == index) {
+                Some((_, guard)) => Ok(guard),
+                None => enter(call, index, if has_permits { Duration::ZERO } else { call.wait_left() }).await,
+            };
             if has_permits && entered.as_ref().is_err_and(|error| error.kind() == ErrorKind::WaitTimeout) {
                 call.closed_gate = Some(index);
             }

@@ -74,6 +74,20 @@ async fn a_call_at_a_closed_gate_leaves_its_permits_to_the_drainer() {
 }
 
 #[tokio::test]
+async fn a_locked_call_runs_between_two_drains() {
+    let rig = Rig::new().await;
+    let tracker = rig.client.tracker("work").unwrap();
+    let first = tracker.drain().await.unwrap();
+    let call = spawn(rig.call("locked_and_tracked", json!(null)));
+    eventually_async("it waits at the gate", async || tracker.status().await.unwrap().waiting == 1).await;
+    let mut second = Box::pin(tracker.drain());
+    assert!(futures::poll!(&mut second).is_pending());
+    drop(first);
+    let _gate = within("the second drain", second).await.unwrap();
+    join(call).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_guest_drains_and_passes_its_own_gate() {
     let rig = Rig::new().await;
     let tracker = rig.client.tracker("t").unwrap();

@@ -130,3 +130,19 @@ fn a_command_at_a_closed_gate_holds_no_permit_that_the_drainer_needs() {
     let inside = worker.finish().ok().json();
     assert_eq!((&inside["locks"][0]["held"], &inside["trackers"][0]["count"]), (&1.into(), &1.into()));
 }
+
+#[test]
+fn a_locked_command_runs_between_two_drains() {
+    let site = Site::with_redis();
+    let first = site.exec("--drain http", &until_go("first")).start();
+    site.started("first");
+    let worker = site.exec("--lock database --track http", "touch worked").start();
+    site.until("http", "waiting", 1);
+    let second = site.exec("--drain http", "test -e worked").start();
+    let queued = || site.redis().query::<u64>(&["ZCARD", "penstock:{0}:v1:tracker:default/http:queue"]);
+    penstock_testkit::eventually("the second drain queues", || queued() == 2);
+    site.go("first");
+    for command in [first, worker, second] {
+        command.finish().ok();
+    }
+}
