@@ -277,7 +277,24 @@ pub(crate) struct Request {
 pub(crate) enum ReplyTo {
     Nobody,
     Caller(oneshot::Sender<Result<(Outcome, View)>>),
-    Claim(Arc<Claim>),
+    Claim(Asker),
+}
+
+/// A claim that waits for an answer. It is told if its request is dropped instead, as when a runtime stops.
+pub(crate) struct Asker(Option<Arc<Claim>>);
+
+impl From<&Arc<Claim>> for ReplyTo {
+    fn from(claim: &Arc<Claim>) -> Self {
+        Self::Claim(Asker(Some(claim.clone())))
+    }
+}
+
+impl Drop for Asker {
+    fn drop(&mut self) {
+        if let Some(claim) = &self.0 {
+            claim.unanswered();
+        }
+    }
 }
 
 impl Request {
@@ -286,7 +303,8 @@ impl Request {
         let news = match self.reply_to {
             ReplyTo::Nobody => return None,
             ReplyTo::Caller(caller) => News::Answer(caller, result.map(|(outcome, view)| (outcome, view.clone()))),
-            ReplyTo::Claim(claim) => {
+            ReplyTo::Claim(mut asker) => {
+                let claim = asker.0.take()?;
                 claim.answered(session, &self.op, self.sent, now, result).then_some(News::Phase(claim))?
             }
         };

@@ -14,7 +14,7 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use super::{Hold, PATIENCE, Resource, Session};
+use super::{Hold, PATIENCE, Resource, Session, stopped};
 use crate::{
     Error, ErrorKind, Key, Lease, MaxLocks, Note, Result, Weight,
     backend::{EntryId, Mode, Notice, Op, Outcome, ReplyTo, View},
@@ -245,6 +245,16 @@ impl Claim {
         self.announce();
     }
 
+    /// A holder needs no telling: its lease runs out on its own clock.
+    pub fn unanswered(&self) {
+        let mut state = self.state.lock();
+        if !state.is_held() && !state.is_over() {
+            self.enter(&mut state, Phase::Failed(stopped()));
+            drop(state);
+            self.announce();
+        }
+    }
+
     /// Says whether there is a new phase to announce.
     pub fn answered(
         self: &Arc<Self>,
@@ -386,6 +396,6 @@ impl Claim {
         };
         (state.in_flight, state.ask_again) = (true, false);
         drop(state);
-        session.submit(&self.resource, op, ReplyTo::Claim(self.clone()), PATIENCE);
+        session.submit(&self.resource, op, ReplyTo::from(self), PATIENCE);
     }
 }

@@ -33,7 +33,7 @@ impl Hold {
     pub fn ask(session: &Arc<Session>, resource: &Arc<Resource>, terms: &Arc<Terms>, ask: Ask) -> Self {
         let claim = session.enrol(resource, terms, ask);
         let op = Op::Acquire { claim: claim.clone(), stamp: 0, token: 0, again: false };
-        session.submit(resource, op, ReplyTo::Claim(claim.clone()), PATIENCE);
+        session.submit(resource, op, ReplyTo::from(&claim), PATIENCE);
         Self { session: session.clone(), claim }
     }
 

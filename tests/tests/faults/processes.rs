@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use penstock_testkit::{Redis, Signal, eventually_async};
+use penstock_testkit::{Redis, Signal, eventually_async, within};
 
 use crate::holder::Holder;
 use crate::support::*;
@@ -108,4 +108,16 @@ async fn a_wall_clock_an_hour_off_changes_no_lease_order_or_token() {
     })
     .await;
     behind.release();
+}
+
+#[test]
+fn a_request_fails_when_its_clients_runtime_stops() {
+    let redis = Redis::start();
+    let [home, other] = [(); 2].map(|()| tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
+    let lock = database(&home.block_on(connect(redis.config(), FOREVER)));
+    let mut asking = Box::pin(lock.try_acquire());
+    other.block_on(async { assert!(futures::poll!(&mut asking).is_pending()) });
+    drop(home);
+    let error = other.block_on(within("the answer", asking)).unwrap_err();
+    assert!(error.to_string().contains("runtime"), "{error}");
 }

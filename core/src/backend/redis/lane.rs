@@ -1,7 +1,7 @@
 //! The task that carries one partition's requests to Redis, in order and in batches.
 //!
-//! On an idle lane a request goes at once. What arrives while Redis is busy forms the next batch, so nothing
-//! waits on a timer. After a fault, unanswered batches are sent again in their order.
+//! On an idle lane a request goes at once. What arrives while Redis is busy forms the next batch.
+//! After a fault, unanswered batches are sent again in their order.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -222,7 +222,6 @@ impl Lane {
                 }
                 fault = &mut died => return Err(fault),
                 _ = heartbeat.tick() => {
-                    self.gathering = false;
                     if std::mem::replace(&mut quiet, true) && self.in_flight.is_empty() {
                         quiet = false;
                         answers.push_back(self.exchange(node, &Batch::default()));

@@ -25,6 +25,9 @@ use crate::{ResourceId, session::Session};
 /// How long Redis may be silent before the connection counts as dead.
 pub(super) const SILENCE: Duration = Duration::from_secs(2);
 
+/// Far more commands than a client has under way. In a full buffer, a later one could overtake an earlier.
+const MOST_UNSENT: usize = 1 << 16;
+
 /// The session that pushes are for, once there is one.
 pub(super) type Inbox = Arc<OnceLock<Weak<Session>>>;
 
@@ -61,6 +64,7 @@ impl Node {
         let options = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(SILENCE))
             .set_response_timeout(Some(SILENCE))
+            .set_pipeline_buffer_size(MOST_UNSENT)
             .set_push_sender(on_push);
         let client = client(config, address, login).map_err(|error| {
             Fault::rejected(format!(
