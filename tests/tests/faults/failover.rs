@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use penstock_core::Client;
 use penstock_testkit::{Proxy, Redis, Topology, eventually, eventually_async};
 
 use crate::scene::Scene;
@@ -123,6 +124,27 @@ async fn a_slot_that_moves_key_by_key_takes_its_holders_waiters_and_wake_ups_alo
     assert!(!has_database(from));
     scene.assert_intact().await;
     scene.assert_served_in_order().await;
+}
+
+#[tokio::test]
+async fn a_queue_can_empty_and_fill_in_one_call_while_its_slot_is_moving() {
+    let cluster = Topology::builder().cluster();
+    // On this test's one thread, requests made with no await between them go in one call.
+    let lock = database(&Client::builder().lease(lease(FOREVER)).connect(cluster.config()).await.unwrap());
+    let permit = hold(&lock).await;
+    let first = Waiter::join(&lock).await;
+    let slot = cluster.slot_of(&database_key(&cluster));
+    let owner = cluster.slot_owner(slot);
+    let other = cluster.primaries().into_iter().find(|server| server.port() != owner.port()).unwrap();
+    owner.run(&["CLUSTER", "SETSLOT", &slot.to_string(), "MIGRATING", &other.query::<String>(&["CLUSTER", "MYID"])]);
+
+    drop(permit);
+    let mut second = lock.acquire();
+    assert!(futures::poll!(&mut second).is_pending());
+    let first = first.granted().await;
+    assert_eq!(counts(&lock).await, Some((1, 1)));
+    drop(first);
+    drop(penstock_testkit::within("the second's turn", second).await.unwrap());
 }
 
 #[tokio::test]

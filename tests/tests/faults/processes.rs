@@ -114,7 +114,7 @@ async fn a_wall_clock_an_hour_off_changes_no_lease_order_or_token() {
 fn a_request_fails_when_its_clients_runtime_stops() {
     let redis = Redis::start();
     let [home, other] = [(); 2].map(|()| tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
-    let lock = database(&home.block_on(connect(redis.config(), FOREVER)));
+    let lock = database(&home.block_on(penstock_core::Client::connect(redis.url())).unwrap());
     let mut asking = Box::pin(lock.try_acquire());
     other.block_on(async { assert!(futures::poll!(&mut asking).is_pending()) });
     drop(home);

@@ -122,3 +122,23 @@ async fn with_memory_full_under_a_volatile_policy_nothing_is_evicted_and_release
     assert!(!database(&scene.holder).status().await.unwrap().recovering);
     scene.assert_served_in_order().await;
 }
+
+#[tokio::test]
+async fn waiters_are_served_after_the_queue_alone_is_lost_or_outlives_an_entry() {
+    const QUEUE: &str = "penstock:{0}:v1:lock:default/database:queue";
+    let redis = Redis::start();
+    let lock = database(&connect(redis.config(), 4).await);
+    let permit = hold(&lock).await;
+    let waiter = Waiter::join(&lock).await;
+    redis.run(&["DEL", QUEUE]);
+    permit.release().await.unwrap();
+    assert!(lock.try_acquire().await.unwrap().is_none(), "it overtook the waiter");
+    let permit = waiter.granted().await;
+
+    let waiter = Waiter::join(&lock).await;
+    redis.run(&["ZADD", QUEUE, "0", &"\0".repeat(38)]);
+    permit.release().await.unwrap();
+    drop(waiter.granted().await);
+    until_counts(&lock, 0, 0).await;
+    assert_eq!(redis.query::<u64>(&["EXISTS", QUEUE]), 0);
+}

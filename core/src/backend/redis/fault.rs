@@ -50,6 +50,7 @@ impl Fault {
             "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" | "BUSY" | "NOREPLICAS" | "MISCONF" | "OOM" => {
                 Remedy::Relocate
             }
+            "ERR" if detail.contains("non local key") => Remedy::Relocate,
             "READONLY" | "LOADING" | "MASTERDOWN" | "UNBLOCKED" => Remedy::Reconnect,
             "ERR" if detail.contains("replica") || detail.contains("max number of clients") => Remedy::Reconnect,
             "PENSTOCKFORMAT" => {

@@ -18,6 +18,7 @@ end
 -- Always writes, so that a WAIT after it covers the entry.
 local function renew(e, with_place)
   if byte(e[ID]) ~= AT then e[EXPIRY] = math.max(e[EXPIRY], now + (declared_lease or e[LEASE]) * 1000) end
+  if e[TOKEN] == 0 and call('ZADD', queue, '0', member(e)) == 1 then wake_at(0) end
   save(e)
   return report(e, with_place)
 end
@@ -137,6 +138,7 @@ local function in_chunks(command, items, total)
 end
 
 local function flush(existed, watched)
+  if leaving then call('ZREM', queue, leaving) end
   local empty = plain[1] + plain[2] + keyed_held + keyed_waiting == 0
   if empty then due, low, cursor = NEVER, NEVER, 0 end
   if empty and not config then
@@ -168,7 +170,7 @@ return function(k, is_tracker, last, fields, values, codes, bodies)
   hash, queue = KEYS[k], KEYS[k + 1]
   stored, written, any_written = {}, {}, false
   for i = 3, last do stored[fields[i]] = values[i] end
-  lines, queued_reply, changed, urgent, budget = nil, nil, false, false, STEP
+  lines, leaving, queued_reply, changed, urgent, budget = nil, nil, nil, false, false, STEP
   use_config(values[2])
   local watched, inspected = 0, false
   if values[1] then

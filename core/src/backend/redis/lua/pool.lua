@@ -3,7 +3,8 @@
 -- This file and operations.lua are the body of a function in batch.lua. Keys and arguments are as in root.lua.
 --
 -- Invariants: the totals in a hash equal the sums over its entries; an entry is in the queue exactly while
--- its token is 0; a new token is given only where `fits` says so, or under a held parent.
+-- its token is 0; a new token is given only where `fits` says so, or under a held parent. If either key is lost
+-- alone, renewals put waiters back in the queue and `admit` drops members that have no entry.
 
 local STEP = 1000 -- the most entries that one call sweeps, or admits, in one resource
 local DRAINS = 'drains' -- the key under which a tracker's drains queue
@@ -18,6 +19,9 @@ local keyed_held, keyed_waiting, shares
 local due, low, cursor -- no lease ends before `due`; `low` is the same for the sweep now at `cursor`
 local config, limit, declared_lease, suspended, blocked, min_replicas
 local changed, urgent, budget
+-- The queue's last member stays until the end of the call, or until another joins. Redis deletes an empty key, and
+-- while its slot is moving, a script that touches it again is stopped halfway.
+local leaving
 local queued_reply -- id -> where this call's reply says that it waits
 
 local function tick()
@@ -93,11 +97,13 @@ local function count(e, sign)
     held = sign * e[WEIGHT]
     if e[MODE] == SHARE then shares = shares + sign end
   elseif sign == 1 then
-    waiting = 1
-    call('ZADD', queue, '0', member(e))
+    local joining = member(e)
+    call('ZADD', queue, '0', joining)
+    if leaving and leaving ~= joining then call('ZREM', queue, leaving) end
+    waiting, leaving = 1, nil
   else
     waiting = -1
-    call('ZREM', queue, member(e))
+    if plain[2] + keyed_waiting == 1 then leaving = member(e) else call('ZREM', queue, member(e)) end
   end
   line[1], line[2], changed = line[1] + held, line[2] + waiting, true
   if key ~= '' then
@@ -135,7 +141,9 @@ end
 -- Whether nobody who waits under `key` comes before this entry.
 local function precedes(e, key)
   if line_of(key)[2] == 0 then return true end
-  local rank, stamp = unpack_from('>I4I8', heads(key, '1')[1], #key + 3)
+  local head = heads(key, '1')[1]
+  if not head then return false end
+  local rank, stamp = unpack_from('>I4I8', head, #key + 3)
   return e[RANK] < rank or (e[RANK] == rank and e[STAMP] < stamp)
 end
 
@@ -189,6 +197,10 @@ local function admit(key)
     for _, head in ipairs(found) do
       if budget == 0 then return wake_at(0) end
       local e = load(sub(head, #key + 15))
+      if not e or e[TOKEN] ~= 0 then
+        call('ZREM', queue, head)
+        return wake_at(0)
+      end
       local gone = e[EXPIRY] <= now or is_overweight(e)
       if not gone and not fits(e) then return end
       budget = budget - 1

@@ -3,14 +3,14 @@
 -- Invariant: no sweep is due, so every waiter is alive and within the limit.
 
 local old_token, old_weight = unpack_from('>I8xxxxxxxxxI4', values[3], 9)
-if old_token ~= 0 then
-  -- Nobody waits under a key, so the whole queue is this line.
-  local heads = call('ZRANGEBYLEX', KEYS[k + 1], '-', '+', 'LIMIT', '0', '2')
-  local id = sub(heads[1], 15)
-  local found = heads[2] and call('HMGET', hash, id, sub(heads[2], 15)) or call('HMGET', hash, id)
-  local expiry, _, stamp, new_weight, new_limit, new_lease = unpack_from('>I8I8I8xI4I4I4', found[1])
+-- Nobody waits under a key, so the whole queue is this line.
+local heads = call('ZRANGEBYLEX', KEYS[k + 1], '-', '+', 'LIMIT', '0', '2')
+local id = old_token ~= 0 and heads[1] and sub(heads[1], 15)
+local found = id and (heads[2] and call('HMGET', hash, id, sub(heads[2], 15)) or call('HMGET', hash, id))
+if found and found[1] and found[2] ~= false then
+  local expiry, token, stamp, new_weight, new_limit, new_lease = unpack_from('>I8I8I8xI4I4I4', found[1])
   held = held - old_weight + new_weight
-  done = held <= (limit or new_limit) and now >= lost_at + GRACE + (lease or new_lease) * 1000
+  done = token == 0 and held <= (limit or new_limit) and now >= lost_at + GRACE + (lease or new_lease) * 1000
   if done and found[2] then
     local next_weight, next_limit, next_lease = unpack_from('>xI4I4I4', found[2], TERMS_AT)
     done = held + next_weight > (limit or next_limit) and now >= lost_at + GRACE + (lease or next_lease) * 1000
