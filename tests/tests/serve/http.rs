@@ -88,15 +88,21 @@ fn bodies_are_bounded_together_as_well_as_each() {
     let worker = Serve::new().args(["--max-body", &MAX.to_string()]).start();
     // Each lacks its last byte, so the server must keep it.
     let almost_whole = vec![b' '; MAX - 1];
-    let uploads = [(); 16].map(|()| {
+    let upload = || {
         let mut stream = TcpStream::connect(worker.url().trim_start_matches("http://")).unwrap();
         write!(stream, "POST /v1/activities/echo HTTP/1.1\r\nHost: localhost\r\nContent-Length: {MAX}\r\n\r\n")
             .unwrap();
-        stream.write_all(&almost_whole).unwrap();
-        stream
-    });
+        // The server hangs up on one that it refuses.
+        stream.write_all(&almost_whole).ok().map(|()| stream)
+    };
+    let mut uploads: Vec<_> = (0..15).map(|_| upload()).collect();
     let call = || worker.call("echo", json!("x".repeat(100)));
-    eventually("there is no room for more", || call().status == 429);
+    assert_eq!(call().status, 200);
+    // A call can take the room that an upload's last bytes needed, and then another must stand in.
+    eventually("there is no room for more", || {
+        uploads.push(upload());
+        (0..10).any(|_| call().status == 429)
+    });
     drop(uploads);
     eventually("the room is given back", || call().status == 200);
 }
