@@ -69,7 +69,7 @@ pub enum Event {
 
     /// This process was running when the faults stopped.
     Survived(u32),
-    Crashed(u32),
+    Crashed(u32, String),
     Resized(u32, Span),
     /// A server was down, frozen or replaced.
     Upset(Span),
@@ -104,7 +104,7 @@ pub struct History {
     pub pings: BTreeMap<u32, Vec<Span>>,
     pub settled: Vec<u32>,
     pub survivors: Vec<u32>,
-    pub crashed: Vec<u32>,
+    pub crashed: Vec<(u32, String)>,
     pub resizes: Vec<(u32, Span)>,
     pub upsets: Vec<Span>,
     pub two_primaries: Vec<Span>,
@@ -153,7 +153,7 @@ impl History {
             Event::Pinged(span) => self.pings.entry(process).or_default().push(span),
             Event::Settled => self.settled.push(process),
             Event::Survived(survivor) => self.survivors.push(survivor),
-            Event::Crashed(crashed) => self.crashed.push(crashed),
+            Event::Crashed(crashed, status) => self.crashed.push((crashed, status)),
             Event::Resized(limit, span) => self.resizes.push((limit, span)),
             Event::Upset(span) => self.upsets.push(span),
             Event::TwoPrimaries(span) => self.two_primaries.push(span),

@@ -221,8 +221,8 @@ impl<'a> World<'a> {
     }
 
     fn kill(&self, member: &mut Member) {
-        if !member.process.is_running() {
-            self.journal.write(&Event::Crashed(member.number));
+        if let Ok(Some(status)) = member.process.try_wait() {
+            self.journal.write(&Event::Crashed(member.number, status.to_string()));
         }
         member.process.kill();
     }

@@ -98,8 +98,8 @@ pub fn check(history: &History) -> Verdict {
     for process in &history.survivors {
         verdict.require(Rule::Progress, history.settled.contains(process), || format!("process {process} is stuck"));
     }
-    for process in &history.crashed {
-        verdict.require(Rule::Progress, false, || format!("process {process} ended by itself"));
+    for (process, status) in &history.crashed {
+        verdict.require(Rule::Progress, false, || format!("process {process} ended by itself, with {status}"));
     }
     verdict.require(Rule::Leftovers, history.leftovers.is_empty(), || history.leftovers.join(" "));
     verdict
