@@ -13,6 +13,7 @@ from typing import Any
 
 from temporalio import workflow
 from temporalio.client import Client
+from temporalio.exceptions import ApplicationError
 from temporalio.worker import Worker
 
 
@@ -34,6 +35,12 @@ class Pipeline:
     async def run(self) -> Any:
         try:
             args = await call("get_workflow_args", {})
+            if "url" not in args:
+                # Any other exception would only fail the workflow task, which Temporal retries.
+                name = workflow.info().workflow_id
+                raise ApplicationError(
+                    f"no url is stored: set one with `penstock state set {name} --object JSON`"
+                )
             await call("preflight_check", args)
             download = await call(
                 "fetch", {"url": args["url"], "save_as": "orders.csv"}

@@ -28,13 +28,16 @@ fn the_example_pipeline_fetches_and_converts_on_two_workers() {
         serve.args([Path::new("--output-dir"), &output]).start()
     });
 
-    let mut example = Process::spawn(
-        isolated(python())
-            .arg(repo_root().join("examples/pipeline.py"))
-            .arg("orders")
-            .env("TEMPORAL_ADDRESS", temporal.address())
-            .stdout(Stdio::piped()),
-    );
+    let command = |id: &str| {
+        let mut command = isolated(python());
+        command.arg(repo_root().join("examples/pipeline.py")).arg(id).env("TEMPORAL_ADDRESS", temporal.address());
+        command
+    };
+    let mut unprepared = Process::spawn(command("other").stderr(Stdio::piped()));
+    assert!(!unprepared.wait_for_exit().success());
+    assert!(std::io::read_to_string(unprepared.stderr.take().unwrap()).unwrap().contains("penstock state set other"));
+
+    let mut example = Process::spawn(command("orders").stdout(Stdio::piped()));
     assert!(example.wait_for_exit().success());
     let printed = std::io::read_to_string(example.stdout.take().unwrap()).unwrap();
     let result: Value = serde_json::from_str(printed.lines().last().unwrap()).unwrap();
