@@ -53,9 +53,9 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 4096, value_parser = value_parser!(u32).range(..=1_000_000))]
     pub(super) queue: u32,
 
-    /// The largest HTTP request body
-    #[arg(long, value_name = "BYTES", default_value_t = 2 << 20, value_parser = value_parser!(u32).range(1..=MAX_PAYLOAD as i64))]
-    pub(super) max_body: u32,
+    /// The largest HTTP request body, in bytes or MiB
+    #[arg(long, value_name = "SIZE", default_value = "2MiB", value_parser = body_size)]
+    pub(super) max_body: usize,
 
     /// How long running activities may go on after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "25s", env = "PENSTOCK_GRACE_PERIOD", value_parser = grace)]
@@ -80,4 +80,10 @@ fn grace(text: &str) -> Result<Duration> {
     let duration = penstock_core::parse_duration(text)?;
     ensure!(duration <= Duration::from_secs(24 * 3600), "it may be at most 24h");
     Ok(duration)
+}
+
+fn body_size(text: &str) -> Result<usize> {
+    let bytes = text.parse().ok().or_else(|| crate::hosting::size(text).ok());
+    let bytes = bytes.filter(|bytes| (1..=MAX_PAYLOAD).contains(bytes));
+    bytes.ok_or_else(|| anyhow::anyhow!("write a size up to {}MiB, such as 4MiB or 65536", MAX_PAYLOAD >> 20))
 }

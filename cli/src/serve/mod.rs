@@ -41,7 +41,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let telemetry =
         telemetry::Setup::new(&args.log).server().meters(|meters| meters.with_reader(exporter)).install()?;
     let shutdown = Shutdown::default();
-    let door = Door::new(shutdown.clone(), args.max_body as usize, prometheus);
+    let door = Door::new(shutdown.clone(), args.max_body, prometheus);
 
     let (service, worker) = tokio::select! {
         started = start(&globals, &args, &door, &shutdown) => started?,

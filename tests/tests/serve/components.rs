@@ -63,7 +63,7 @@ fn an_oci_component_is_pulled_by_tag_or_digest_and_refused_if_it_was_changed() {
     registry.push("v1", "application/vnd.oci.image.layer.v1.tar+gzip", b"a container image");
     serve(":v1").refuses(2, "application/wasm");
     assert_serves_examples(serve(&format!(":v1@{digest}")));
-    serve(":v2").refuses(2, "manifest unknown");
+    assert!(serve(":v2").refuses(2, "manifest unknown").contains("check the repository and its tag"));
 
     let pinned = || serve(&format!("@{digest}"));
     let mut changed = component.clone();

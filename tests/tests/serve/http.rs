@@ -85,7 +85,8 @@ fn a_full_queue_answers_429_and_leaves_other_activities_alone() {
 #[test]
 fn bodies_are_bounded_together_as_well_as_each() {
     const MAX: usize = 16 << 20;
-    let worker = Serve::new().args(["--max-body", &MAX.to_string()]).start();
+    Serve::new().args(["--max-body", "17MiB"]).refuses(2, "up to 16MiB");
+    let worker = Serve::new().args(["--max-body", "16MiB"]).start();
     // Each lacks its last byte, so the server must keep it.
     let almost_whole = vec![b' '; MAX - 1];
     let upload = || {

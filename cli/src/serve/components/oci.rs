@@ -160,7 +160,8 @@ impl From<OciDistributionError> for PullError {
                 )
             }
             OciDistributionError::RequestError(error) => Self::Transient(format!(
-                "{}; a private CA goes in PENSTOCK_OCI_CA_FILE, and a registry without TLS needs --oci-plain-http",
+                "{}; check the address and that the registry is running. A private CA goes in PENSTOCK_OCI_CA_FILE, \
+                 and a registry without TLS needs --oci-plain-http",
                 causes(&error.without_url())
             )),
             OciDistributionError::ServerError { code: code @ (408 | 429 | 500..), .. } => {
@@ -172,7 +173,13 @@ impl From<OciDistributionError> for PullError {
             // Its URL may be signed.
             OciDistributionError::RegistryError { envelope, .. } => {
                 let limited = envelope.errors.iter().any(|error| error.code == OciErrorCode::Toomanyrequests);
-                if limited { Self::Transient(envelope.to_string()) } else { Self::Permanent(envelope.to_string()) }
+                let said: Vec<_> = envelope.errors.iter().map(|error| error.message.as_str()).collect();
+                let said = format!("the registry answered \"{}\"", said.join("; "));
+                if limited {
+                    Self::Transient(said)
+                } else {
+                    Self::Permanent(format!("{said}; check the repository and its tag or digest"))
+                }
             }
             error => Self::Permanent(error.to_string()),
         }
