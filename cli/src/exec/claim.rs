@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use penstock_core::{Client, ErrorKind, Guard, Lock, Name, Note, Tracker, acquire_all};
+use penstock_core::{Client, ErrorKind, Guard, Lock, Name, Note, Permit, Tracker, acquire_all};
 
 use super::{
     Args,
@@ -47,8 +47,7 @@ impl<'a> Claim<'a> {
     pub async fn take(&self) -> Result<Holdings> {
         let progress = Arc::new(Progress::spinner());
         loop {
-            let mut holdings = Holdings::default();
-            self.take_locks(&mut holdings, &progress).await?;
+            let mut holdings = self.take_locks(&progress).await?;
             if let Some(name) = &self.args.drain {
                 progress.say(&format!("draining tracker {name}"));
                 let tracker = self.tracker(name)?;
@@ -90,26 +89,28 @@ impl<'a> Claim<'a> {
     }
 
     async fn try_locks(&self) -> Result<Option<Holdings>> {
-        let locks = self.args.locks.iter().map(|name| self.lock(name)).collect::<Result<Vec<_>>>()?;
-        let permits = match acquire_all(locks, Duration::ZERO).await {
-            Err(error) if error.kind() == ErrorKind::Timeout => return Ok(None),
-            permits => permits?,
-        };
+        match acquire_all(self.locks()?, Duration::ZERO).await {
+            Err(error) if error.kind() == ErrorKind::Timeout => Ok(None),
+            permits => Ok(Some(self.holdings_of(permits?))),
+        }
+    }
+
+    /// `permits` are in the order of the `--lock` flags.
+    fn holdings_of(&self, permits: Vec<Permit>) -> Holdings {
         let mut holdings = Holdings::default();
         for (name, permit) in self.args.locks.iter().zip(permits) {
             holdings.add(name, Held::Permit(permit));
         }
-        Ok(Some(holdings))
+        holdings
     }
 
-    async fn take_locks(&self, holdings: &mut Holdings, progress: &Arc<Progress>) -> Result<()> {
+    async fn take_locks(&self, progress: &Arc<Progress>) -> Result<Holdings> {
         let names = &self.args.locks;
-        let locks = names.iter().map(|name| self.lock(name));
-        let locks = locks.collect::<Result<Vec<_>>>()?;
+        let locks = self.locks()?;
         let listed = names.iter().map(Name::to_string).collect::<Vec<_>>().join(", ");
         let what = format!("{} {listed}", if names.len() == 1 { "lock" } else { "locks" });
         let permits = match &locks[..] {
-            [] => return Ok(()),
+            [] => return Ok(Holdings::default()),
             [lock] => {
                 let visible = progress.is_visible();
                 let (progress, what) = (Arc::clone(progress), what.clone());
@@ -135,10 +136,7 @@ impl<'a> Claim<'a> {
             }
             permits => permits?,
         };
-        for (name, permit) in names.iter().zip(permits) {
-            holdings.add(name, Held::Permit(permit));
-        }
-        Ok(())
+        Ok(self.holdings_of(permits))
     }
 
     /// Counts the command in, or gives `None` if the gate stays closed for `timeout`.
@@ -151,6 +149,10 @@ impl<'a> Claim<'a> {
             Err(error) if error.kind() == ErrorKind::Timeout => Ok(None),
             guard => Ok(Some(guard?)),
         }
+    }
+
+    fn locks(&self) -> Result<Vec<Lock>> {
+        self.args.locks.iter().map(|name| self.lock(name)).collect()
     }
 
     fn lock(&self, name: &Name) -> Result<Lock> {
