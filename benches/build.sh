@@ -35,8 +35,10 @@ rig) release penstock-benches --package penstock-benches ;;
 worker) release penstock-worker --package penstock-benches ;;
 penstock) release penstock --package penstock ;;
 overhead) release penstock-overhead --package penstock --package penstock-overhead ;;
-released-*) scripts/released.sh "${1#released-}" ;;
-components) scripts/released.sh components ;;
+components)
+    make guests >&2
+    echo "$PWD/wasm-guest/dist"
+    ;;
 go-peers)
     go -C benches/go-peers build -o "$cache/bin/penstock-go-peers" .
     echo "$cache/bin/penstock-go-peers"

@@ -5,7 +5,7 @@ lint-extra: lint-bench
 BENCH_JSON ?= $(PENSTOCK_CACHE)/bench.json
 
 # The rig builds whatever else the chosen rows need.
-bench: redis-tools ## Measure Penstock beside its peers and its last release (BENCH="contended --rounds 9", or --help)
+bench: redis-tools ## Measure Penstock beside its peers (BENCH="contended --rounds 9", or --help)
 	rig=$$(benches/build.sh rig) && "$$rig" --json "$(BENCH_JSON)" $(BENCH)
 
 lint-bench:

@@ -4,8 +4,8 @@ POSTGRES_GUEST := --manifest-path wasm-guest/postgres/Cargo.toml
 
 ONE_WAY += host
 
-.PHONY: guests released-guests postgres-guest postgres demo-postgres lint-guests
-test-tools: guests released-guests postgres-guest postgres
+.PHONY: guests postgres-guest postgres demo-postgres lint-guests
+test-tools: guests postgres-guest postgres
 lint-extra: lint-guests
 
 guests: ## Build the example activities into wasm-guest/dist
@@ -13,11 +13,6 @@ guests: ## Build the example activities into wasm-guest/dist
 	@mkdir -p wasm-guest/dist
 	@install -m 644 $(WASM_BUILD)/penstock_examples.wasm wasm-guest/dist/examples.wasm
 	@install -m 644 $(WASM_BUILD)/examples/probes.wasm wasm-guest/dist/probes.wasm
-
-released-guests:
-	@mkdir -p wasm-guest/dist
-	built=$$(scripts/released.sh components) && for name in examples probes; do \
-		install -m 644 "$$built/$$name.wasm" "wasm-guest/dist/released-$$name.wasm" || exit; done
 
 postgres-guest: ## Build the PostgreSQL example into wasm-guest/dist
 	scripts/wasm-cargo.sh build --release $(WASM_FLAGS) $(POSTGRES_GUEST)

@@ -15,7 +15,6 @@ pub struct Entrant {
 }
 
 pub const PENSTOCK: Entrant = Entrant::new("Penstock", Program::Worker, Subject::Penstock);
-pub const RELEASED: Entrant = Entrant::new("Penstock at 8ed50be", Program::ReleasedWorker, Subject::Penstock);
 pub const RSLOCK: Entrant = Entrant::new("rslock", Program::Worker, Subject::Rslock);
 pub const REDSYNC: Entrant = Entrant::new("go-redsync", Program::GoPeers, Subject::Redsync);
 pub const SEMAPHORE: Entrant = Entrant::new("Redisson's semaphore", Program::Redisson, Subject::RedissonSemaphore);

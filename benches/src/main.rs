@@ -1,4 +1,4 @@
-//! Measures Penstock beside its peers, its last release and the floor, interleaved on one real Redis.
+//! Measures Penstock beside its peers and the floor, interleaved on one real Redis.
 
 mod api;
 mod entrant;
@@ -35,7 +35,6 @@ const GROUPS: &[(&str, Group)] = &[
     ("flood", totals::flood),
     ("shares", totals::shares),
     ("many-keys", totals::many_keys),
-    ("plain", totals::plain),
     ("overhead", wasm::overhead),
     ("start-up", wasm::start_up),
     ("run", wasm::run),

@@ -15,14 +15,11 @@ use penstock_testkit::repo_root;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, ValueEnum)]
 pub enum Program {
     Worker,
-    ReleasedWorker,
     GoPeers,
     Redisson,
     Penstock,
-    ReleasedPenstock,
     Overhead,
-    ReleasedOverhead,
-    /// The folder of the released example components, which both versions run.
+    /// The folder of the example components.
     Components,
 }
 

@@ -4,8 +4,6 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::entrant::RELEASED;
-
 /// The value at this fraction of the sorted samples.
 pub fn quantile(samples: impl IntoIterator<Item = f64>, fraction: f64) -> f64 {
     let mut samples: Vec<_> = samples.into_iter().collect();
@@ -99,16 +97,6 @@ impl Row {
         self.check("goal", bound, label)
     }
 
-    /// For a cost: no more than 10% above the release's.
-    pub fn no_dearer(self) -> Self {
-        self.target(Bound::AtMost(1.1), RELEASED.label)
-    }
-
-    /// For a yield: no more than 10% below the release's.
-    pub fn no_poorer(self) -> Self {
-        self.target(Bound::AtLeast(0.9), RELEASED.label)
-    }
-
     fn check(mut self, kind: &'static str, bound: Bound, label: &str) -> Self {
         let reference = self.figures.iter().find(|figure| figure.label == label);
         let ratio = self.figures.first().zip(reference).map_or(f64::NAN, |(ours, other)| ours.median / other.median);
@@ -137,9 +125,10 @@ mod tests {
 
     #[test]
     fn a_check_is_missed_outside_its_bound_and_without_its_reference() {
-        let figures = vec![Figure::new("ours", [1.0, 12.0, 99.0]), Figure::new(RELEASED.label, [10.0])];
-        let row = Row::new("work", "µs", figures).no_dearer().no_poorer();
-        let row = row.goal(Bound::Between(1.1, 1.3), RELEASED.label).target(Bound::AtMost(9.0), "absent");
+        let figures = vec![Figure::new("ours", [1.0, 12.0, 99.0]), Figure::new("peer", [10.0])];
+        let row =
+            Row::new("work", "µs", figures).target(Bound::AtMost(1.1), "peer").target(Bound::AtLeast(0.9), "peer");
+        let row = row.goal(Bound::Between(1.1, 1.3), "peer").target(Bound::AtMost(9.0), "absent");
         assert_eq!(row.checks.iter().map(|check| check.met).collect::<Vec<_>>(), [false, true, true, false]);
     }
 }

@@ -2,7 +2,6 @@
 //! backend, beside bare wasmtime making a fresh pooled instance of the same component and calling it.
 //!
 //! `make bench BENCH=overhead` runs it on the path of probes.wasm. It prints the two times, in microseconds.
-//! It is also built on the released host, so it may use only the released API.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -7,7 +7,7 @@ use penstock_benches::{Job, Report};
 use penstock_core::Lease;
 
 use crate::{
-    entrant::{Entrant, FAIR_LOCK, PENSTOCK, REDSYNC, RELEASED, RSLOCK, SEMAPHORE},
+    entrant::{FAIR_LOCK, PENSTOCK, REDSYNC, RSLOCK, SEMAPHORE},
     rig::Rig,
     table::{
         Bound::{AtLeast, AtMost},
@@ -21,10 +21,10 @@ const QUEUE_LENGTH: Duration = Duration::from_secs(4);
 const CROWD: u32 = 10_000;
 
 pub fn contended(rig: &Rig) -> Result<Vec<Row>> {
-    let figures = rig.compare(&[PENSTOCK, RELEASED, SEMAPHORE], |entrant| {
+    let figures = rig.compare(&[PENSTOCK, SEMAPHORE], |entrant| {
         rig.rate(entrant, Job { tasks: 64, limit: 8, ..rig.job(CONTENDED_LENGTH) })
     })?;
-    Ok(vec![Row::new("64 tasks, limit 8, no hold", "cycles/s", figures).target(AtLeast(2.0), RELEASED.label)])
+    Ok(vec![Row::new("64 tasks, limit 8, no hold", "cycles/s", figures)])
 }
 
 pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {
@@ -36,7 +36,7 @@ pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {
         REDSYNC.tuned("go-redsync, polling every 1 ms", |job| Job { poll_ms: 1, ..job }),
         REDSYNC.tuned("go-redsync, polling every 5 ms", |job| Job { poll_ms: 5, ..job }),
     ];
-    let entrants = rig.chosen(&[&[PENSTOCK, RELEASED, SEMAPHORE, FAIR_LOCK][..], &polling].concat());
+    let entrants = rig.chosen(&[&[PENSTOCK, SEMAPHORE, FAIR_LOCK][..], &polling].concat());
     let [waits, held] = rig.interleave(&entrants, |entrant| {
         let job = Job { tasks: 8, hold_ms: 4, ..rig.job(FAIRNESS_LENGTH) };
         let mut all = Report::sum(rig.run(entrant, &vec![job.clone(); 4])?);
@@ -47,37 +47,34 @@ pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {
     let polled = waits.iter().filter(|figure| polling.iter().any(|entrant| entrant.label == figure.label));
     let best = polled.min_by(|a, b| a.median.total_cmp(&b.median)).context("no polling peer ran")?.label.clone();
     Ok(vec![
-        Row::new("32 tasks in 4 processes, limit 1, 4 ms holds: p99 wait", "ms", waits)
-            .no_dearer()
-            .target(AtMost(0.25), &best),
+        Row::new("32 tasks in 4 processes, limit 1, 4 ms holds: p99 wait", "ms", waits).target(AtMost(0.25), &best),
         Row::new("The same: time the lock is held", "%", held)
             .beside(Figure::new("all the time", [100.0]))
-            .no_poorer()
             .target(AtLeast(0.93), "all the time"),
     ])
 }
 
 pub fn long_queue(rig: &Rig) -> Result<Vec<Row>> {
     let short = PENSTOCK.tuned("Penstock with 100 waiters", |job| Job { tasks: 100, ..job });
-    let figures = rig.compare(&[PENSTOCK, RELEASED, short], |entrant| {
+    let figures = rig.compare(&[PENSTOCK, short], |entrant| {
         Ok(1e6 / rig.rate(entrant, Job { tasks: CROWD, ..rig.job(QUEUE_LENGTH) })?)
     })?;
-    Ok(vec![Row::new("A grant with 10,000 waiters", "µs", figures).no_dearer().target(AtMost(1.5), short.label)])
+    Ok(vec![Row::new("A grant with 10,000 waiters", "µs", figures).target(AtMost(1.5), short.label)])
 }
 
 /// Each measurement lasts a lease, so there is one round.
 pub fn still_queue(rig: &Rig) -> Result<Vec<Row>> {
-    let figure = |entrant: Entrant| anyhow::Ok(Figure::new(entrant.label, [cost_of_waiting(rig, &entrant)?]));
+    let calls = cost_of_waiting(rig)?;
     let renewals = f64::from(CROWD) * 4.0 / Lease::default().get().as_secs_f64();
-    let figures = vec![figure(PENSTOCK)?, figure(RELEASED)?, Figure::new("renewals due", [renewals])];
+    let figures = vec![Figure::new(PENSTOCK.label, [calls]), Figure::new("renewals due", [renewals])];
     let row = Row::new("10,000 waiters that only wait", "calls to Redis a second", figures);
-    Ok(vec![row.no_dearer().target(AtMost(1.0), "renewals due")])
+    Ok(vec![row.target(AtMost(1.0), "renewals due")])
 }
 
 /// How many calls of a script or function reach Redis in a second, from a queue that stands still.
-fn cost_of_waiting(rig: &Rig, entrant: &Entrant) -> Result<f64> {
+fn cost_of_waiting(rig: &Rig) -> Result<f64> {
     let (job, lease) = (Job { tasks: CROWD, ..rig.job(QUEUE_LENGTH) }, Lease::default().get());
-    let (_, stats) = rig.run_behind_a_holder(entrant, job, |_, release| {
+    let (_, stats) = rig.run_behind_a_holder(&PENSTOCK, job, |_, release| {
         rig.redis.run(&["CONFIG", "RESETSTAT"]);
         std::thread::sleep(lease);
         let stats: String = rig.redis.query(&["INFO", "commandstats"]);

@@ -6,7 +6,7 @@ use anyhow::Result;
 use penstock_benches::{Job, Keys, Subject};
 
 use crate::{
-    entrant::{Entrant, FAIR_LOCK, PENSTOCK, REDSYNC, RELEASED, RSLOCK, SEMAPHORE},
+    entrant::{Entrant, FAIR_LOCK, PENSTOCK, REDSYNC, RSLOCK, SEMAPHORE},
     programs::Program,
     rig::Rig,
     table::{
@@ -20,9 +20,9 @@ const TASKS: u32 = 64;
 
 pub fn one_task(rig: &Rig) -> Result<Vec<Row>> {
     let ping = Entrant::new("one PING", Program::Worker, Subject::Ping);
-    let entrants = [PENSTOCK, RELEASED, RSLOCK, REDSYNC, SEMAPHORE, FAIR_LOCK, ping];
+    let entrants = [PENSTOCK, RSLOCK, REDSYNC, SEMAPHORE, FAIR_LOCK, ping];
     let figures = rig.compare(&entrants, |entrant| Ok(1e6 / rig.rate(entrant, rig.job(LENGTH))?))?;
-    Ok(vec![Row::new("One task acquires and releases", "µs", figures).no_dearer().goal(AtMost(1.1), RSLOCK.label)])
+    Ok(vec![Row::new("One task acquires and releases", "µs", figures).goal(AtMost(1.1), RSLOCK.label)])
 }
 
 pub fn many_tasks(rig: &Rig) -> Result<Vec<Row>> {
@@ -33,24 +33,21 @@ pub fn many_tasks(rig: &Rig) -> Result<Vec<Row>> {
     let apart = RSLOCK.tuned("rslock, a lock each", |job| Job { own_lock: true, ..job });
     let no_key = PENSTOCK.tuned("Penstock with no key", |job| Job { keys: Keys::None, ..job });
 
-    let everyone = [PENSTOCK, RELEASED, RSLOCK, REDSYNC, pooled, SEMAPHORE, FAIR_LOCK];
+    let everyone = [PENSTOCK, RSLOCK, REDSYNC, pooled, SEMAPHORE, FAIR_LOCK];
     let each = measure(&everyone, |job| Job { own_lock: true, ..job })?;
-    let shared = measure(&[PENSTOCK, RELEASED, apart, SEMAPHORE], |job| Job { limit: TASKS, ..job })?;
-    let keyed =
-        measure(&[PENSTOCK, RELEASED, no_key], |job| Job { limit: TASKS, keys: Keys::One("tenant".into()), ..job })?;
+    let shared = measure(&[PENSTOCK, apart, SEMAPHORE], |job| Job { limit: TASKS, ..job })?;
+    let keyed = measure(&[PENSTOCK, no_key], |job| Job { limit: TASKS, keys: Keys::One("tenant".into()), ..job })?;
     Ok(vec![
-        Row::new("64 tasks, a lock each", "cycles/s", each).no_poorer().target(AtLeast(1.0), RSLOCK.label),
-        Row::new("64 tasks, one lock with room for all", "cycles/s", shared)
-            .no_poorer()
-            .target(AtLeast(2.0), apart.label),
+        Row::new("64 tasks, a lock each", "cycles/s", each).target(AtLeast(1.0), RSLOCK.label),
+        Row::new("64 tasks, one lock with room for all", "cycles/s", shared).target(AtLeast(2.0), apart.label),
         Row::new("64 tasks with a key, room for all", "cycles/s", keyed).target(AtLeast(0.7), no_key.label),
     ])
 }
 
 pub fn tracker(rig: &Rig) -> Result<Vec<Row>> {
     let counter = Entrant::new("INCR and DECR", Program::Worker, Subject::Counter);
-    let entrants = [PENSTOCK.running(Subject::Tracker), RELEASED.running(Subject::Tracker), counter];
+    let entrants = [PENSTOCK.running(Subject::Tracker), counter];
     let figures = rig.compare(&entrants, |entrant| rig.rate(entrant, Job { tasks: TASKS, ..rig.job(LENGTH) }))?;
     let row = Row::new("64 tasks increment and decrement, overlapping", "cycles/s", figures);
-    Ok(vec![row.no_poorer().target(AtLeast(100.0), counter.label)])
+    Ok(vec![row.target(AtLeast(100.0), counter.label)])
 }

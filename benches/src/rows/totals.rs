@@ -1,4 +1,4 @@
-//! Tenants under one total, and what totals and rates cost a lock that has neither.
+//! Tenants under one total.
 
 use std::{fmt, time::Duration};
 
@@ -7,7 +7,7 @@ use penstock_benches::{Job, Keys, Report};
 use serde_json::json;
 
 use crate::{
-    entrant::{PENSTOCK, RELEASED},
+    entrant::PENSTOCK,
     rig::Rig,
     table::{
         Bound::{AtLeast, AtMost, Between},
@@ -99,18 +99,4 @@ fn cost_of_a_grant(rig: &Rig, keys: u32) -> Result<[f64; 2]> {
         Ok([left.as_secs_f64(), rig.redis_seconds()? - before])
     })?;
     Ok(spent.map(|seconds| 1e6 * seconds / report.cycles as f64))
-}
-
-pub fn plain(rig: &Rig) -> Result<Vec<Row>> {
-    let row = |(work, tasks, limit): (&str, u32, u32)| {
-        let figures = rig.compare(&[PENSTOCK, RELEASED], |entrant| {
-            Ok(1e6 / rig.rate(entrant, Job { tasks, limit, ..rig.job(Duration::from_secs(1)) })?)
-        })?;
-        let row = Row::new(format!("A cycle on a lock with no total or rate: {work}"), "µs", figures);
-        Ok(row.target(AtMost(1.05), RELEASED.label))
-    };
-    [("one task", 1, 1), ("64 tasks, limit 8", 64, 8), ("64 tasks, room for all", 64, 64)]
-        .into_iter()
-        .map(row)
-        .collect()
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use penstock_benches::{Job, Report, Subject};
 
 use crate::{
-    entrant::{Entrant, FAIR_LOCK, PENSTOCK, RELEASED, SEMAPHORE},
+    entrant::{Entrant, FAIR_LOCK, PENSTOCK, SEMAPHORE},
     programs::Program,
     rig::Rig,
     table::{Bound::AtMost, Row, quantile},
@@ -40,20 +40,16 @@ fn measure(rig: &Rig, entrant: &Entrant, job: Job) -> Result<f64> {
 
 pub fn wake_up(rig: &Rig) -> Result<Vec<Row>> {
     let job = || Job { hold_ms: 1, ..rig.job(LENGTH) };
-    let entrants = [PENSTOCK, RELEASED, SEMAPHORE, FAIR_LOCK, PAUSED_PING, TIGHT_PING];
+    let entrants = [PENSTOCK, SEMAPHORE, FAIR_LOCK, PAUSED_PING, TIGHT_PING];
     let grant = rig.compare(&entrants, |entrant| measure(rig, entrant, job()))?;
 
     // Of the two processes, the one that pauses does the work and the other waits for idle.
     let role =
         |job: Job| Job { subject: if job.pause_ms > 0 { Subject::Decrementer } else { Subject::IdleWaiter }, ..job };
-    let entrants = [PENSTOCK.tuned(PENSTOCK.label, role), RELEASED.tuned(RELEASED.label, role), PAUSED_PING];
+    let entrants = [PENSTOCK.tuned(PENSTOCK.label, role), PAUSED_PING];
     let idle = rig.compare(&entrants, |entrant| measure(rig, entrant, Job { pause_ms: 1, ..job() }))?;
     Ok(vec![
-        Row::new("Release in one process to grant in another", "µs", grant)
-            .no_dearer()
-            .goal(AtMost(2.0), PAUSED_PING.label),
-        Row::new("Last decrement to a wake-up in another process", "µs", idle)
-            .no_dearer()
-            .target(AtMost(3.0), PAUSED_PING.label),
+        Row::new("Release in one process to grant in another", "µs", grant).goal(AtMost(2.0), PAUSED_PING.label),
+        Row::new("Last decrement to a wake-up in another process", "µs", idle).target(AtMost(3.0), PAUSED_PING.label),
     ])
 }

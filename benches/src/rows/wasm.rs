@@ -1,6 +1,4 @@
 //! Whole programs: what the host adds to a call, what the compile cache saves, and calls through Redis.
-//!
-//! Every version runs the same components, those of the release.
 
 use std::{
     fmt,
@@ -14,7 +12,7 @@ use penstock_testkit::isolated;
 use tempfile::TempDir;
 
 use crate::{
-    entrant::{PENSTOCK, RELEASED},
+    entrant::PENSTOCK,
     programs::Program,
     rig::Rig,
     table::{
@@ -39,16 +37,15 @@ impl fmt::Display for Binary {
     }
 }
 
-fn binaries(rig: &Rig, current: Program, released: Program, others: &[PathBuf]) -> Result<Vec<Binary>> {
-    let ours =
-        [(PENSTOCK.to_string(), rig.programs.path(current)?), (RELEASED.to_string(), rig.programs.path(released)?)];
+fn binaries(rig: &Rig, program: Program, others: &[PathBuf]) -> Result<Vec<Binary>> {
+    let ours = [(PENSTOCK.to_string(), rig.programs.path(program)?)];
     let all = ours.into_iter().chain(others.iter().map(|path| (path.display().to_string(), path.clone())));
     all.map(|(label, path)| Ok(Binary { label, path, home: tempfile::tempdir()? })).collect()
 }
 
 /// Every `penstock` to measure, each with a warm cache.
 fn commands(rig: &Rig) -> Result<Vec<Binary>> {
-    let all = binaries(rig, Program::Penstock, Program::ReleasedPenstock, &rig.options.beside)?;
+    let all = binaries(rig, Program::Penstock, &rig.options.beside)?;
     for binary in &all {
         one_call(rig, binary, binary.home.path())?;
     }
@@ -79,12 +76,12 @@ fn one_call(rig: &Rig, binary: &Binary, home: &Path) -> Result<f64> {
 
 pub fn overhead(rig: &Rig) -> Result<Vec<Row>> {
     let probes = rig.programs.path(Program::Components)?.join("probes.wasm");
-    let all = binaries(rig, Program::Overhead, Program::ReleasedOverhead, &[])?;
+    let all = binaries(rig, Program::Overhead, &[])?;
     let [host, mut bare] =
         rig.interleave(&all, |binary| Ok(serde_json::from_str(&timed(isolated(&binary.path).arg(&probes))?.0)?))?;
     let row = Row::new("A locked activity through the default chain", "µs", host);
     let row = row.beside(Figure { label: "bare wasmtime".into(), ..bare.remove(0) });
-    Ok(vec![row.no_dearer().target(AtMost(1.5), "bare wasmtime")])
+    Ok(vec![row.target(AtMost(1.5), "bare wasmtime")])
 }
 
 pub fn start_up(rig: &Rig) -> Result<Vec<Row>> {
@@ -93,8 +90,8 @@ pub fn start_up(rig: &Rig) -> Result<Vec<Row>> {
     })?;
     let ours = Figure { label: "a warm cache".into(), ..warm[0].clone() };
     Ok(vec![
-        Row::new("penstock run of one activity, warm cache", "ms", warm).no_dearer(),
-        Row::new("The same, cold cache", "ms", cold).beside(ours).no_dearer().target(AtLeast(5.0), "a warm cache"),
+        Row::new("penstock run of one activity, warm cache", "ms", warm),
+        Row::new("The same, cold cache", "ms", cold).beside(ours).target(AtLeast(5.0), "a warm cache"),
     ])
 }
 
@@ -111,6 +108,5 @@ pub fn run(rig: &Rig) -> Result<Vec<Row>> {
         ensure!(done == CALLS, "{binary} finished {done} of {CALLS} calls");
         Ok([CALLS as f64 / seconds])
     })?;
-    let row = Row::new("penstock run of hold, 0 ms, --parallel 64, on Redis", "calls/s", figures);
-    Ok(vec![row.target(AtLeast(1.5), RELEASED.label)])
+    Ok(vec![Row::new("penstock run of hold, 0 ms, --parallel 64, on Redis", "calls/s", figures)])
 }

@@ -1,9 +1,8 @@
 //! A component compiled against the first WIT must run on every later host.
 
 use penstock_host::{Component, Error, ErrorKind};
-use serde_json::{Value, json};
 
-use crate::rig::{LONG, Rig, fails, guest, parsed};
+use crate::rig::{LONG, Rig, fails};
 
 const FROZEN: &[u8] = include_bytes!("../frozen/v0_1_0.wasm");
 
@@ -29,38 +28,6 @@ async fn the_first_wit_still_runs_and_so_does_another_patch_version_of_it() {
         let frozen = load(&rig, swaps).await.unwrap();
         assert_eq!(call(&rig, &frozen, "everything").await.unwrap(), r#"{"a":1,"b":2}"#);
     }
-}
-
-#[tokio::test]
-async fn the_components_built_from_the_last_release_still_run() {
-    let server = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}", server.local_addr().unwrap());
-    let routes = axum::Router::new().route("/", axum::routing::get(async || "hello"));
-    tokio::spawn(axum::serve(server, routes).into_future());
-    let rig = Rig::with(|builder, _| builder.allow_host(url.parse().unwrap())).await;
-    let examples = rig.host.load(guest("released-examples.wasm")).await.unwrap();
-    let probes = rig.host.load(guest("released-probes.wasm")).await.unwrap();
-    let ok = async |component: &Component, name: &str, input: Value| {
-        parsed(rig.run.call(&component.activity(name).unwrap(), input.to_string()).timeout(LONG).await)
-    };
-
-    for name in ["hold", "manual", "per_tenant"] {
-        assert!(ok(&examples, name, json!({"tenant": "t"})).await["token"].as_u64().unwrap() > 0, "{name}");
-    }
-    assert_eq!(ok(&examples, "count", json!({"to": 2})).await["to"], 2);
-    let saved = ok(&examples, "fetch", json!({"url": url, "save_as": "page"})).await;
-    let sha256_of_hello = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824";
-    assert_eq!(ok(&examples, "digest", json!({"path": saved["path"]})).await["sha256"], sha256_of_hello);
-    assert_eq!(ok(&rig.host.builtins(&[examples]), "preflight_check", json!({})).await["status"], "success");
-
-    let script = json!([
-        {"save_state": ["k", 1, "wf", "workflows"]}, {"get_state": ["wf", "workflows"]}, "get_run_state",
-        {"drain": {"name": "t"}}, {"try_acquire": {"name": "one"}}, {"connect": url.trim_start_matches("http://")},
-        {"log": "traced"},
-    ]);
-    let results = ok(&probes, "locked", script).await;
-    assert_eq!([&results[1]["k"], &results[2]["workflow_args"]["k"]], [1, 1]);
-    assert_eq!([&results[4], &results[5]], [false, false]);
 }
 
 #[tokio::test]

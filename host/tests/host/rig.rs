@@ -18,7 +18,7 @@ pub const LONG: Duration = Duration::from_secs(120);
 
 pub fn guest(name: &str) -> PathBuf {
     let path = repo_root().join("wasm-guest/dist").join(name);
-    assert!(path.exists(), "{} is missing: run `make guests released-guests`", path.display());
+    assert!(path.exists(), "{} is missing: run `make guests`", path.display());
     path
 }
 

@@ -1,7 +1,6 @@
 //! One process of a measurement: it reads a job, runs it, and prints a report.
 //!
-//! Every subject gets the same default tokio runtime and default settings. This program is also built on the
-//! released core, so it may use only the released API.
+//! Every subject gets the same default tokio runtime and default settings.
 
 mod pace;
 
