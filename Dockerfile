@@ -1,4 +1,4 @@
-# One image with both binaries: docker build -t REGISTRY/penstock:0.1.1 .
+# One image with both binaries: docker build -t REGISTRY/penstock:0.2.0 .
 # `make image` runs the build stage's commands on this machine instead, and needs no container engine.
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
