@@ -4,7 +4,9 @@ use std::{fmt, io, process::ExitCode};
 
 use penstock_core::ErrorKind;
 #[cfg(feature = "run")]
-use penstock_host::{ErrorKind as HostKind, store::StoreError};
+use penstock_data::store::StoreError;
+#[cfg(feature = "run")]
+use penstock_host::ErrorKind as HostKind;
 
 use crate::term;
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use penstock_core::printable;
-use penstock_host::store::{State, StateType, Store};
+use penstock_data::store::{State, StateType, Store};
 use serde::de::IgnoredAny;
 
 use crate::{

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use penstock_core::Client;
+use penstock_data::store::Store;
 
 use crate::engine::Engine;
 use crate::events::Publisher;
@@ -11,7 +12,6 @@ use crate::net::{Destinations, Outbound, Tls};
 use crate::sandbox::{Names, Sandbox};
 use crate::shared::{Settings, Shared};
 use crate::slots::Slots;
-use crate::store::Store;
 use crate::{AllowedHost, DirGrant, Error, Host, Interceptor, Named, Position, Result, RetryPolicy, interceptors};
 
 const MAX_INSTANCES: u32 = 100_000;
@@ -82,16 +82,23 @@ impl HostBuilder {
     /// When a value cannot be understood.
     pub fn with_env(mut self) -> Result<Self> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        let folder = |name| match variable(name) {
+            // It would become a folder's name, with any password in it.
+            Some(value) if value.to_string_lossy().contains("://") => {
+                Err(Error::invalid(format!("{name} takes a path on this machine, not a URL")))
+            }
+            value => Ok(value),
+        };
         self.settings.locking_disabled |= penstock_core::locking_disabled()?;
         if let Some(paths) = variable("CLEANUP_BASE_PATHS").or_else(|| variable("ATLAN_CLEANUP_BASE_PATHS")) {
             let paths = paths.to_str().ok_or_else(|| Error::invalid("CLEANUP_BASE_PATHS must be UTF-8"))?;
             let paths = paths.split(',').map(str::trim).filter(|path| !path.is_empty());
             self.settings.cleanup_paths = paths.map(PathBuf::from).collect();
         }
-        if let Some(root) = variable("PENSTOCK_OUTPUT_DIR") {
+        if let Some(root) = folder("PENSTOCK_OUTPUT_DIR")? {
             self.output_root = root.into();
         }
-        if let Some(cache) = variable("PENSTOCK_CACHE") {
+        if let Some(cache) = folder("PENSTOCK_CACHE")? {
             self.cache_dir = Some(PathBuf::from(cache).join("compiled"));
         }
         Ok(self)

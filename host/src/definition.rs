@@ -94,14 +94,14 @@ impl Definition {
 impl NeededLock {
     pub(crate) fn from_guest(request: types::LockRequest, key_from: Option<String>) -> Result<Self> {
         let mut lock = Self {
-            name: Name::new(request.name)?,
+            name: request.name.try_into()?,
             max_locks: request.max_locks.map(MaxLocks::new).transpose()?.unwrap_or_default(),
             weight: request.weight.map(Weight::new).transpose()?.unwrap_or_default(),
             priority: request.priority.unwrap_or(0),
-            key: request.key.map(Key::new).transpose()?,
+            key: request.key.map(Key::try_from).transpose()?,
             key_from,
             lease_seconds: request.lease_ms.map(|ms| Lease::new(Duration::from_millis(ms))).transpose()?,
-            note: request.note.map(Note::new).transpose()?,
+            note: request.note.map(Note::try_from).transpose()?,
             cost: BTreeMap::new(),
             cost_from: BTreeMap::new(),
         };
@@ -154,7 +154,7 @@ impl NeededLock {
             .map_err(|error| Error::invalid(error).within(format!("the lock {} reads the input", self.name)))?;
         if let Some(field) = &self.key_from {
             lock = lock.key(self.read(&input, field, "key", "a string or a whole number", |value| match value {
-                Value::String(text) => Some(Key::new(text.as_str())),
+                Value::String(text) => Some(text.parse()),
                 Value::Number(number) if !number.is_f64() => Some(Key::new(number.to_string())),
                 _ => None,
             })?);
@@ -192,9 +192,9 @@ impl NeededTracker {
     pub(crate) fn from_guest(request: types::TrackerRequest) -> Result<Self> {
         refuse_unknown(&request.extensions)?;
         Ok(Self {
-            name: Name::new(request.name)?,
+            name: request.name.try_into()?,
             threshold: request.threshold.map(Threshold::new).transpose()?.unwrap_or_default(),
-            note: request.note.map(Note::new).transpose()?,
+            note: request.note.map(Note::try_from).transpose()?,
         })
     }
 

@@ -1,9 +1,9 @@
 use std::fmt;
 
+use penstock_data::store::StoreError;
 use serde::ser::SerializeStruct;
 use serde_json::Value;
 
-use crate::store::StoreError;
 use crate::text::tame;
 
 /// The result of anything that the host does.

@@ -60,7 +60,6 @@ pub use error::{Error, ErrorKind, Result};
 pub use host::Host;
 pub use interceptors::Position;
 pub use payload::MAX_PAYLOAD;
-pub use penstock_data::{convert, store};
 pub use retry::RetryPolicy;
 pub use run::{CleanedPath, CleanupReport, CleanupStatus, RunBuilder};
 pub use sandbox::{AllowedHost, DirGrant, Named};

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use penstock_core::Client;
+use penstock_data::store::Store;
 
 use crate::RetryPolicy;
 use crate::events::Publisher;
@@ -13,7 +14,6 @@ use crate::metrics::Metrics;
 use crate::net::{Destinations, Outbound, Tls};
 use crate::sandbox::{Names, Sandbox};
 use crate::slots::Slots;
-use crate::store::Store;
 
 pub(crate) struct Shared {
     pub client: Client,

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use penstock_data::convert::{Folder, Request, convert_files};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::io::{input, standard_result};
-use crate::convert::{Folder, Request, convert_files};
 use crate::waits::blocking;
 use crate::{Call, Error, ErrorKind, Result};
 

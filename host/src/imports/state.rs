@@ -1,7 +1,8 @@
+use penstock_data::store::{State, StateType, Store};
+
 use super::guest::{Guest, Reply, reply};
 use crate::bindings::wit;
 use crate::scope::Scope;
-use crate::store::{State, StateType, Store};
 use crate::{Error, ErrorKind, Named, Result};
 
 impl wit::state::Host for Guest {

@@ -32,8 +32,9 @@ fn new_config() -> Result<ClientConfig> {
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let tls = tls.map_err(|error| Error::new(ErrorKind::Internal, error))?;
-    let tls = tls.clone().with_native_roots().unwrap_or_else(|error| {
-        tracing::warn!(%error, "no CA roots, so TLS will fail; install ca-certificates or set SSL_CERT_FILE");
+    let tls = tls.clone().with_native_roots().unwrap_or_else(|_| {
+        // The error would quote SSL_CERT_FILE, which may hold PEM text with a key in it.
+        tracing::warn!("no CA roots, so TLS will fail; install ca-certificates or set SSL_CERT_FILE to a PEM file's path");
         tls.with_root_certificates(rustls::RootCertStore::empty())
     });
     Ok(tls.with_no_client_auth())

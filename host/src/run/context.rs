@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
+use penstock_data::store::{State, StateType, Store};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
@@ -18,7 +19,6 @@ use super::state::RunState;
 use crate::Result;
 use crate::events::Event;
 use crate::shared::Shared;
-use crate::store::{State, StateType, Store};
 use crate::waits::blocking;
 
 /// The longest that a slow store delays a run's first calls for the sake of their logs.

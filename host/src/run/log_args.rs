@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use penstock_data::store::State;
 use serde_json::{Map, Value};
 
-use crate::store::State;
 use crate::text::tame;
 
 const MAX_ARGS: usize = 32;

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use chrono::{SecondsFormat, Utc};
 use parking_lot::Mutex;
+use penstock_data::store::State;
 
 use crate::payload::check_json;
-use crate::store::State;
 use crate::{Error, MAX_PAYLOAD, Result};
 
 const MAX_VALUES: usize = 1024;

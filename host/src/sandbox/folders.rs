@@ -5,9 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use cap_std::fs::Dir;
+use penstock_data::store::Store;
 
 use super::paths::{Route, open_real};
-use crate::store::Store;
 use crate::{DirGrant, Error, Result};
 
 /// A folder as the user named it, made absolute, and where that really was at the start.

@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use penstock_core::{Client, EventsFrom};
-use penstock_host::store::Store;
+use penstock_data::store::Store;
 use penstock_host::{ErrorKind, Outcome};
 use penstock_testkit::{Redis, within};
 use serde_json::{Value, json};

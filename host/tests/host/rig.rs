@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use penstock_core::{Client, Lock, MaxLocks, Permit};
-use penstock_host::store::Store;
+use penstock_data::store::Store;
 use penstock_host::{CallBuilder, Component, Error, ErrorKind, Host, HostBuilder, RetryPolicy, Run};
 use penstock_testkit::{eventually_async, isolated, repo_root, within};
 use serde_json::Value;
