@@ -11,6 +11,7 @@ mod site;
 mod state_local;
 mod state_rules;
 mod state_s3;
+mod state_stored;
 mod workspace;
 
 /// Asserts that a call failed, with a message that has each of `parts`.
