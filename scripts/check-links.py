@@ -1,14 +1,13 @@
 #!/usr/bin/env python3
 """Finds references to files and headings that do not exist.
 
-Usage: check-links.py, from the root of a checkout
+Usage: check-links.py, from the root of the source, with or without git
 
 It checks the inline relative links of Markdown files, and each path of a page under docs/ that
 any other file names. It fetches nothing, so it leaves links with a scheme alone.
 """
 
 import re
-import subprocess
 import sys
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +17,18 @@ FENCED = re.compile(r"^```.*?^```", re.DOTALL | re.MULTILINE)
 HEADING = re.compile(r"^#+ (.+)", re.MULTILINE)
 LINK = re.compile(r"\]\((?!\w+:)([^)\s]+)\)")
 NAMED = re.compile(r"(?<![\w/])(docs/[\w/-]+\.(?:md|png|svg)(?:#[\w-]+)?)")
+# What builds and tools leave among the sources.
+GENERATED = re.compile(r"dist|target|node_modules|__pycache__|.*\.so|\.(?!ci$).*")
+
+
+def sources(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if GENERATED.fullmatch(path.name):
+            continue
+        if path.is_file():
+            yield path
+        elif path.is_dir() and not path.is_symlink():
+            yield from sources(path)
 
 
 def prose(text: str) -> str:
@@ -51,9 +62,7 @@ def faults(file: Path) -> Iterator[str]:
 
 
 def main() -> int:
-    command = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
-    files = map(Path, subprocess.check_output(command, text=True).split("\0"))
-    found = [fault for file in files if file.is_file() for fault in faults(file)]
+    found = [fault for file in sources(Path()) for fault in faults(file)]
     for fault in dict.fromkeys(found):
         print(fault, file=sys.stderr)
     return 1 if found else 0
