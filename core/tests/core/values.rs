@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use penstock_core::{Key, Lease, LockSpec, MaxLocks, Name, RedisConfig, parse_duration, printable};
+use penstock_core::{Key, Lease, LockSpec, MaxLocks, Name, Namespace, Note, RedisConfig, parse_duration, printable};
 
 #[test]
 fn accepts_durations_as_people_write_them() {
@@ -84,5 +84,47 @@ fn rejects_bad_redis_urls_without_repeating_them() {
     ] {
         let message = RedisConfig::new(url).unwrap_err().to_string();
         assert!(message.contains("write it like") && !message.contains("s3cret"), "{url}: {message}");
+    }
+}
+
+#[test]
+fn hides_the_secrets_in_urls_and_refuses_them_as_names() {
+    for (text, shown) in [
+        ("redis://:s3cret@cache:6379/0", "redis://***:***@cache:6379/0"),
+        ("REDISS://s3cret@cache", "REDISS://***:***@cache"),
+        ("redis://me:s3cret/@#?: é\"x@[::1]:7000 failed", "redis://***:***@[::1]:7000 failed"),
+        ("redis://me:123/s3cret@cache", "redis://***:***@cache"),
+        ("redis://cache?password=s3@cret", "redis://***:***@***"),
+        ("'redis+sentinel://a/m?db=1&sentinelPassword=s3&cret'", "'redis+sentinel://a/m?db=1&sentinelPassword=***'"),
+        ("postgres://me:123@db/shop by a@b", "postgres://***:***@db/shop by a@b"),
+        ("postgres://me:s3/cret@db", "postgres://***:***@db"),
+        (r#"["https://a/?api_key=s3cret","amqp://u:p@b"]"#, r#"["https://a/?api_key=***","amqp://***:***@b"]"#),
+    ] {
+        assert_eq!(printable(text), shown);
+        assert_eq!(text.parse::<Note>().unwrap().as_str(), shown);
+        let stored = Name::new(text).unwrap();
+        assert_eq!((stored.as_str(), &*stored.to_string()), (text, shown));
+        for text in [text, shown] {
+            assert!(text.parse::<Name>().is_err() && text.parse::<Namespace>().is_err(), "{text}");
+            let message = serde_json::from_value::<Key>(text.into()).unwrap_err().to_string();
+            assert!(message.contains("leave the secret out") && !message.contains("s3"), "{message}");
+        }
+    }
+}
+
+#[test]
+fn accepts_and_shows_urls_that_hold_no_secret() {
+    for text in [
+        "https://api.example.com:8443/@me/a:b@c?page=2",
+        "ssh://git@example.com:22/repo",
+        "oci://localhost:5000/team/x:v1@sha256:abc",
+        "oci://HOST[:PORT]/REPOSITORY[:TAG][@sha256:DIGEST]",
+        "http://[::1]:80/a@b",
+        "redis://a:1,b:2 is not for me@example.com",
+        "rediss://user:password@host:6379/0",
+        "me:you@example.com token=1",
+        "://é://:",
+    ] {
+        assert_eq!(text.parse::<Key>().unwrap().to_string(), text);
     }
 }
