@@ -2,7 +2,7 @@
 
 use std::{env, path::PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use penstock_serve::Registries;
 
 use crate::{secret, text};
@@ -19,7 +19,7 @@ impl RegistryArgs {
         let mut registries = Registries::default();
         registries.plain_http.clone_from(&self.oci_plain_http);
         if let Some(path) = secret::variable("PENSTOCK_OCI_CA_FILE")? {
-            registries.ca = Some(text::read(path.as_ref(), 4).context("PENSTOCK_OCI_CA_FILE")?);
+            registries.ca = Some(secret::read_file("PENSTOCK_OCI_CA_FILE", path.as_ref(), 4)?);
         }
         match (secret::variable("PENSTOCK_OCI_USERNAME")?, secret::from_env("PENSTOCK_OCI_PASSWORD")?) {
             (Some(user), Some(password)) => registries.login = Some((user, password)),

@@ -1,7 +1,7 @@
 //! Secrets come from a variable or from a file, never from an argument.
 
 use std::env::{self, VarError};
-use std::path::Path;
+use std::{fs, path::Path};
 
 use anyhow::{Context, Result, bail};
 
@@ -14,9 +14,21 @@ pub fn from_env(name: &str) -> Result<Option<String>> {
         (None, None) => return Ok(None),
         (Some(_), Some(_)) => bail!("both {name} and {file_name} are set; keep one"),
         (Some(value), None) => value,
-        (None, Some(path)) => text::read(Path::new(&path), 1).context(file_name)?,
+        (None, Some(path)) => read_file(&file_name, Path::new(&path), 1)?,
     };
     Ok(Some(secret.trim().to_owned()))
+}
+
+/// Reads the file that the variable `name` names. A value that names none may be the secret itself, so it is not shown.
+pub fn read_file(name: &str, path: &Path, limit_mib: usize) -> Result<String> {
+    if !text::is_stdin(path)
+        && let Err(error) = fs::metadata(path)
+    {
+        bail!(
+            "{name}: cannot read the file that it names: {error}; give the path of a readable file, not its contents"
+        );
+    }
+    text::read(path, limit_mib).context(name.to_owned())
 }
 
 /// An empty variable counts as unset.

@@ -28,8 +28,7 @@ pub async fn run(mut args: Args) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let redis = RedisConfig::from_env(None)?
         .context("no Redis is named: set PENSTOCK_REDIS_URL, such as to redis://host:6379")?;
-    let mut config =
-        kube::Config::infer().await.context("no Kubernetes cluster is named: set KUBECONFIG, or run in a pod")?;
+    let mut config = cluster().await?;
     config.connect_timeout = Some(API_TIMEOUT);
     let kube = kube::Client::try_from(config.clone())?;
     let listener = TcpListener::bind(args.listen)
@@ -122,4 +121,15 @@ async fn discover_cluster_id(kube: &kube::Client) -> String {
         }
         tokio::time::sleep(Duration::from_millis(fastrand::u64(1000..3000))).await;
     }
+}
+
+async fn cluster() -> Result<kube::Config> {
+    let inferred = kube::Config::infer().await;
+    let paths = std::env::var_os("KUBECONFIG").unwrap_or_default();
+    let is_missing = |path: std::path::PathBuf| !path.as_os_str().is_empty() && !path.exists();
+    // kube's error quotes the value, which may be a kubeconfig's text, with its keys.
+    if inferred.is_err() && std::env::split_paths(&paths).any(is_missing) {
+        anyhow::bail!("KUBECONFIG names a file that does not exist: give the path of a kubeconfig, not its contents");
+    }
+    inferred.context("no Kubernetes cluster is named: set KUBECONFIG, or run in a pod")
 }

@@ -34,7 +34,9 @@ fn new_config() -> Result<ClientConfig> {
     let tls = tls.map_err(|error| Error::new(ErrorKind::Internal, error))?;
     let tls = tls.clone().with_native_roots().unwrap_or_else(|_| {
         // The error would quote SSL_CERT_FILE, which may hold PEM text with a key in it.
-        tracing::warn!("no CA roots, so TLS will fail; install ca-certificates or set SSL_CERT_FILE to a PEM file's path");
+        tracing::warn!(
+            "no CA roots, so TLS will fail; install ca-certificates or set SSL_CERT_FILE to a PEM file's path"
+        );
         tls.with_root_certificates(rustls::RootCertStore::empty())
     });
     Ok(tls.with_no_client_auth())

@@ -9,7 +9,7 @@ use temporalio_client::errors::ClientConnectError;
 use temporalio_client::grpc::WorkflowService;
 use temporalio_client::tonic::{Code, Request, Status};
 use temporalio_client::{Connection, ConnectionOptions};
-use temporalio_common::envconfig::{LoadClientConfigProfileOptions, load_client_config_profile};
+use temporalio_common::envconfig::{ConfigError, LoadClientConfigProfileOptions, load_client_config_profile};
 use temporalio_common::protos::coresdk::activity_task::ActivityCancelReason;
 use temporalio_common::protos::temporal::api::common::v1::WorkflowExecution;
 use temporalio_common::protos::temporal::api::enums::v1::WorkflowExecutionStatus;
@@ -35,13 +35,16 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn from_env(address: Option<String>) -> anyhow::Result<Self> {
-        let invalid = |error| anyhow!("bad --temporal or TEMPORAL_* setting: {error}");
+        // After its first line, an error in temporal.toml quotes the file, which may hold a key.
+        let invalid = |error: ConfigError| {
+            anyhow!("bad --temporal or TEMPORAL_* setting: {}", error.to_string().lines().next().unwrap_or_default())
+        };
         let mut profile =
             load_client_config_profile(LoadClientConfigProfileOptions::default(), None).map_err(invalid)?;
         let Some(address) = address.or(profile.address.take()).filter(|address| !address.is_empty()) else {
             bail!("--task-queue needs a server: pass --temporal HOST:PORT, or set TEMPORAL_ADDRESS");
         };
-        if address.contains('@') {
+        if address.contains(['@', '?']) {
             bail!("--temporal takes HOST:PORT; give credentials in TEMPORAL_API_KEY");
         }
         profile.address = Some(address);
@@ -52,7 +55,12 @@ impl Settings {
         }
         let namespace =
             profile.namespace.take().filter(|name| !name.is_empty()).unwrap_or_else(|| "default".to_owned());
-        let options = ConnectionOptions::try_from(profile).map_err(invalid)?;
+        let options = ConnectionOptions::try_from(profile).map_err(|error| match error {
+            ConfigError::LoadError(cause) => anyhow!(
+                "cannot read the file that a TEMPORAL_TLS_*_PATH variable names: {cause}; PEM text goes in its _DATA form"
+            ),
+            error => invalid(error),
+        })?;
         Ok(Self { options, namespace })
     }
 }

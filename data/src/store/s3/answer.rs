@@ -37,7 +37,7 @@ impl Answer {
             status,
             code: element("Code"),
             region: element("Region"),
-            summary: message.chars().take_while(|&c| c != '<' && !c.is_control()).take(200).collect(),
+            summary: summary(&message),
             unconditional: matches!(error, Error::NotImplemented { .. }),
         }
     }
@@ -94,4 +94,18 @@ impl Answer {
         };
         Some(fix.to_owned())
     }
+}
+
+fn summary(message: &str) -> String {
+    // These go on to quote the variable's value, which may be the token itself.
+    for (start, variable) in [
+        ("Failed to read token file", "AWS_WEB_IDENTITY_TOKEN_FILE"),
+        ("Failed to read EKS token file", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
+    ] {
+        if message.starts_with(start) {
+            let cause = message.rsplit_once("': ").map_or("", |(_, cause)| cause);
+            return format!("{variable}: cannot read the file that it names: {cause}; give its path, not its contents");
+        }
+    }
+    message.chars().take_while(|&c| c != '<' && !c.is_control()).take(200).collect()
 }

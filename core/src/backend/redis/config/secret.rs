@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use crate::{Error, Result, printable, values::variable};
+use crate::{Error, Result, values::variable};
 
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
@@ -31,8 +31,9 @@ impl<T: Clone> Secret<T> {
         let Some(path) = variable(name)? else {
             return Ok(None);
         };
+        // The value is not shown, since it may be the secret itself.
         let value = read(path.as_ref(), parse)
-            .map_err(|problem| Error::invalid(format!("{name}: cannot read {}: {problem}", printable(&path))))?;
+            .map_err(|problem| Error::invalid(format!("{name}: cannot read the file that it names: {problem}")))?;
         // A pipe can be read only once.
         let path = std::path::absolute(path).ok().filter(|path| path.is_file());
         Ok(Some(Self { file: path.map(|path| (path, parse)), ..Self::new(value) }))
@@ -57,7 +58,7 @@ fn read<T>(path: &Path, parse: Parse<T>) -> Result<T, String> {
         Ok(0) => Err("it is empty".to_owned()),
         Ok(length) if length as u64 > MAX_FILE_BYTES => Err("it is over 1 MiB".to_owned()),
         Ok(_) => Ok(parse(bytes)?),
-        Err(error) => Err(error.to_string()),
+        Err(error) => Err(format!("{error}; give the path of a readable file, not its contents")),
     }
 }
 
