@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use penstock_core::{ErrorKind, Kind, Name, ResourceId, Undeclare};
+use penstock_core::{ErrorKind, Kind, Name, ResourceId, Undeclare, printable};
 
 use crate::{
     declare,
@@ -58,7 +58,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     Ok(exit)
 }
 
-/// Reads `lock a b` or `lock/a tracker/b`, as kubectl does.
+/// Reads `lock a b` or `lock/a tracker/b`, as kubectl does. Any name that may be stored is taken.
 fn named(words: &[String]) -> Result<Vec<(Kind, Name)>> {
     if let [first, names @ ..] = words
         && let Some(kind) = kind(first)
@@ -66,14 +66,14 @@ fn named(words: &[String]) -> Result<Vec<(Kind, Name)>> {
         if names.is_empty() {
             bail!("name the {kind} to delete, as in `penstock delete {kind} NAME`");
         }
-        return names.iter().map(|name| Ok((kind, name.parse()?))).collect();
+        return names.iter().map(|name| Ok((kind, Name::new(name)?))).collect();
     }
     let qualified = |word: &String| {
         let Some((Some(kind), name)) = word.split_once('/').map(|(first, name)| (kind(first), name)) else {
-            let word = term::shorten(word, 80);
+            let word = term::shorten(&printable(word), 80);
             bail!("`{word}` names no kind; write `lock NAME` or `tracker NAME`, or pass a file with -f");
         };
-        Ok((kind, name.parse()?))
+        Ok((kind, Name::new(name)?))
     };
     words.iter().map(qualified).collect()
 }

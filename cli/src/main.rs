@@ -2,6 +2,7 @@
 
 #![cfg_attr(not(feature = "serve"), allow(dead_code, reason = "helpers also serve the commands that are left out"))]
 
+mod arguments;
 mod back_off;
 #[cfg(feature = "run")]
 mod cleanup;
@@ -47,10 +48,9 @@ mod text;
 mod ui;
 mod wait;
 
-use std::{env, process::ExitCode};
+use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, error::ContextKind};
-use penstock_core::printable;
+use clap::{CommandFactory, Parser};
 use tokio::runtime::Builder;
 
 use crate::{
@@ -189,32 +189,7 @@ enum Command {
 fn main() -> ExitCode {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     names::use_only_built_in_services();
-    exit::report(parse().and_then(dispatch))
-}
-
-fn parse() -> anyhow::Result<Cli> {
-    Cli::try_parse().map_err(|error| {
-        // clap quotes a refused argument as it is, and whole, and a URL may hold a password.
-        let stray = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
-        if stray.starts_with("redis") && stray.contains("://") {
-            return anyhow::anyhow!("a Redis URL goes after --redis, or in PENSTOCK_REDIS_URL");
-        }
-        let unfit = |argument: &str| printable(argument) != argument || argument.len() > 200;
-        let arguments = env::args_os().map(|argument| argument.to_string_lossy().into_owned());
-        let mut arguments = arguments.filter(|argument| unfit(argument)).peekable();
-        if !error.use_stderr() || arguments.peek().is_none() {
-            error.exit()
-        }
-        let mut message = error.render().to_string();
-        for argument in arguments {
-            let value = argument.split_once('=').filter(|_| argument.starts_with("--"));
-            let value = value.map_or(&*argument, |(_, value)| value);
-            if unfit(value) {
-                message = message.replace(value, &term::shorten(&printable(value), 60));
-            }
-        }
-        anyhow::anyhow!("{}", message.trim_start_matches("error: "))
-    })
+    exit::report(arguments::parse().and_then(dispatch))
 }
 
 fn dispatch(Cli { command, globals }: Cli) -> Outcome {

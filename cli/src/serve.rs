@@ -68,10 +68,12 @@ pub struct Args {
 
     /// How long HTTP calls are still taken after SIGTERM, while load balancers stop sending them
     #[arg(long, value_name = "DURATION", default_value = "0s", env = "PENSTOCK_SHUTDOWN_DELAY", value_parser = grace)]
+    #[arg(hide_env_values = true)]
     shutdown_delay: Duration,
 
     /// How long running activities may go on after SIGTERM and that delay
     #[arg(long, value_name = "DURATION", default_value = "25s", env = "PENSTOCK_GRACE_PERIOD", value_parser = grace)]
+    #[arg(hide_env_values = true)]
     grace_period: Duration,
 
     /// How long a cancelled activity may go on before it is stopped

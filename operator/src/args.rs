@@ -1,8 +1,10 @@
 //! The command line.
 
+use std::env;
 use std::net::SocketAddr;
 
 use clap::{Parser, Subcommand};
+use penstock_core::printable;
 
 use crate::key::{Kind, is_dns_name};
 
@@ -35,6 +37,16 @@ pub struct Args {
 
     #[command(subcommand)]
     pub command: Option<Command>,
+}
+
+impl Args {
+    /// Exits on a mistake. clap quotes what it refuses, so the message comes from arguments that are fit to print.
+    pub fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|error| {
+            let arguments = env::args_os().map(|argument| printable(&argument.to_string_lossy()).into_owned());
+            Self::try_parse_from(arguments).err().unwrap_or(error).exit()
+        })
+    }
 }
 
 #[derive(Debug, Subcommand)]

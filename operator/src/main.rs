@@ -21,7 +21,7 @@ mod sync;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::Parser;
+use penstock_core::Note;
 use tracing_subscriber::EnvFilter;
 
 use crate::args::{Args, Command};
@@ -37,7 +37,7 @@ fn main() -> ExitCode {
 // The work is waiting on two servers. A thread for each of a large node's cores would only cost memory.
 #[tokio::main(worker_threads = 2)]
 async fn start() -> ExitCode {
-    let args = Args::parse();
+    let args = Args::read();
     if let Some(Command::Crds { kind }) = args.command {
         return match crd::yaml(kind).and_then(|yaml| Ok(std::io::stdout().write_all(yaml.as_bytes())?)) {
             Ok(()) => ExitCode::SUCCESS,
@@ -59,7 +59,7 @@ async fn start() -> ExitCode {
     match run::run(args).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            tracing::error!("{error:#}");
+            tracing::error!("{}", Note::redact(&format!("{error:#}")));
             ExitCode::from(BAD_SETTINGS)
         }
     }

@@ -83,7 +83,8 @@ impl Args {
 
     /// By default only the command's name, since arguments often hold secrets.
     pub(super) fn note(&self) -> Option<Note> {
-        let name = || Path::new(&self.command[0]).file_name()?.to_string_lossy().parse().ok();
+        let program = self.command[0].to_string_lossy();
+        let name = || Path::new(&*Note::redact(&program)).file_name()?.to_string_lossy().parse().ok();
         self.note.clone().or_else(name)
     }
 }

@@ -3,13 +3,14 @@
 //! The stock formatters let a guest's control characters through, and know no trace ids.
 
 use std::{
+    borrow::Cow,
     env,
     fmt::{Debug, Write},
 };
 
 use anyhow::{Context as _, Result};
 use chrono::{Local, SecondsFormat, Utc};
-use penstock_core::printable;
+use penstock_core::{Note, printable};
 use serde_json::{Map, Value};
 use tracing::{
     Event, Level, Subscriber,
@@ -112,7 +113,20 @@ impl Record {
             }
         });
         record.unpack_run_args();
+        record.redact();
         record
+    }
+
+    fn redact(&mut self) {
+        let fields = self.fields.values_mut().filter_map(|value| match value {
+            Value::String(text) => Some(text),
+            _ => None,
+        });
+        for text in fields.chain([&mut self.message]) {
+            if let Cow::Owned(redacted) = Note::redact(text) {
+                *text = redacted;
+            }
+        }
     }
 
     /// The host sends them as one object. None takes the place of one of the line's own fields.

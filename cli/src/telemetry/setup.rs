@@ -19,7 +19,7 @@ pub struct LogArgs {
     verbose: u8,
 
     /// How to write logs on stderr
-    #[arg(long, value_name = "FORMAT", env = "PENSTOCK_LOG_FORMAT")]
+    #[arg(long, value_name = "FORMAT", env = "PENSTOCK_LOG_FORMAT", hide_env_values = true)]
     log_format: Option<Format>,
 }
 

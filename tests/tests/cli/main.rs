@@ -20,6 +20,7 @@ mod mistakes;
 mod pacing;
 mod recipes;
 mod run;
+mod secrets;
 mod state;
 mod status;
 mod telemetry;
