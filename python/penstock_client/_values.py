@@ -19,6 +19,12 @@ Costs: TypeAlias = Mapping[str, int]
 DEFAULT_TIMEOUT = 600.0
 
 
+def shown(value: object) -> str:
+    """A refused value, for a message. A URL may hold a password."""
+    text = repr(value)
+    return "a URL" if "://" in text else text
+
+
 def seconds(time: Seconds, what: str = "timeout") -> float:
     number = time.total_seconds() if isinstance(time, timedelta) else time
     if (
@@ -28,7 +34,7 @@ def seconds(time: Seconds, what: str = "timeout") -> float:
     ):
         return float(min(number, sys.float_info.max))
     raise InvalidArgument(
-        f"the {what} must be seconds or a timedelta, and not negative: got {time!r}"
+        f"the {what} must be seconds or a timedelta, and not negative: got {shown(time)}"
     )
 
 
@@ -39,7 +45,7 @@ def lease_seconds(lease: Seconds | None) -> float | None:
 def name_text(name: object) -> str:
     if isinstance(name, str):
         return name
-    raise InvalidArgument(f"give a name, as in lock('database'), and not {name!r}")
+    raise InvalidArgument(f"give a name, as in lock('database'), and not {shown(name)}")
 
 
 def check_callback(callback: object, what: str, advice: str) -> None:
@@ -47,7 +53,7 @@ def check_callback(callback: object, what: str, advice: str) -> None:
     import inspect
 
     if not callable(callback):
-        raise InvalidArgument(f"{what} must be a function, not {callback!r}")
+        raise InvalidArgument(f"{what} must be a function, not {shown(callback)}")
     if inspect.iscoroutinefunction(callback):
         raise InvalidArgument(f"{what} cannot be an `async def`: {advice}")
 
@@ -60,7 +66,7 @@ def number_text(number: int) -> str:
 def costs_text(costs: Costs) -> list[tuple[str, str]]:
     if not isinstance(costs, Mapping):
         raise InvalidArgument(
-            f"a cost maps rates to amounts, like {{'tokens': 1200}}: got {costs!r}"
+            f"a cost maps rates to amounts, like {{'tokens': 1200}}: got {shown(costs)}"
         )
     return [(str(rate), number_text(amount)) for rate, amount in costs.items()]
 

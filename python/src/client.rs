@@ -169,7 +169,7 @@ fn read_spec<T: serde::de::DeserializeOwned + Into<Spec>>(json: &str) -> serde_j
 
 impl Client {
     fn declare(&self, name: &str, spec: serde_json::Result<Spec>) -> Result<Call> {
-        let name = Name::new(name)?;
+        let name: Name = name.parse()?;
         let spec = spec.map_err(|error| Fault::invalid(format!("bad spec for {name}: {error}")))?;
         self.connector.call(async move |client, _| Ok(client.declare(&name, spec, None).await.map(drop)?))
     }

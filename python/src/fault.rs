@@ -1,6 +1,6 @@
 //! Errors on their way to becoming Python exceptions.
 
-use penstock_core::{Error, ErrorKind};
+use penstock_core::{Error, ErrorKind, Note};
 use pyo3::prelude::*;
 
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
@@ -14,7 +14,7 @@ pub struct Fault {
 
 impl Fault {
     pub fn invalid(message: impl Into<String>) -> Self {
-        Self { class: "InvalidArgument", message: message.into() }
+        Self { class: "InvalidArgument", message: Note::redact(&message.into()).into_owned() }
     }
 
     pub fn lost(message: impl Into<String>) -> Self {

@@ -75,7 +75,7 @@ impl Lock {
         let bad_priority =
             |_| Fault::invalid(format!("the priority must be a whole number of 32 bits, not {priority:?}"));
         let terms = Terms {
-            name: Name::new(name)?,
+            name: name.parse()?,
             max_locks: parse(max_locks)?.unwrap_or_default(),
             key: parse(key)?,
             weight: parse(weight)?.unwrap_or_default(),
@@ -88,7 +88,7 @@ impl Lock {
     }
 
     fn under_key(&self, key: &str) -> Result<Self> {
-        Ok(Self { connector: self.connector.clone(), terms: Terms { key: Some(Key::new(key)?), ..self.terms.clone() } })
+        Ok(Self { connector: self.connector.clone(), terms: Terms { key: Some(key.parse()?), ..self.terms.clone() } })
     }
 
     fn with_costs(&self, costs: Vec<(String, String)>) -> Result<Self> {

@@ -65,7 +65,7 @@ impl Tracker {
         note: Option<&str>,
     ) -> Result<Self> {
         let threshold = parse(threshold)?.unwrap_or_default();
-        let terms = Terms { name: Name::new(name)?, threshold, lease: lease_of(lease)?, note: parse(note)? };
+        let terms = Terms { name: name.parse()?, threshold, lease: lease_of(lease)?, note: parse(note)? };
         Ok(Self { connector: client.connector.clone(), terms })
     }
 

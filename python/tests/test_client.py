@@ -136,6 +136,20 @@ def test_a_failed_connection_is_transient_and_is_tried_again():
         client.ping()
 
 
+def test_a_url_with_a_password_in_the_wrong_place_is_refused_and_not_shown():
+    url, client = "redis://:hunter2@127.0.0.1", Client.memory()
+    terms = ("key", "max_locks", "weight", "priority", "timeout", "lease", "cost")
+    for mistake in (
+        lambda: client.lock(url),
+        lambda: client.tracker(url),
+        lambda: Client.memory(namespace=url),
+        *(lambda term=term: client.lock("db", **{term: url}) for term in terms),
+    ):
+        with pytest.raises(InvalidArgument) as raised:
+            mistake()
+        assert "hunter2" not in str(raised.value)
+
+
 def test_a_wrong_password_is_permanent_and_is_not_shown():
     with redis_server("--requirepass", "right") as server:
         client = Client(f"redis://:hunter2@{server.address}")
