@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::{
     Drainer, Error, ErrorKind, Holder, Key, Kind, LockStatus, Name, Note, Obstacle, Result, Threshold, TrackerStatus,
     protocol::{Mode, Terms},
-    session::{Blame, Claim, Grant, HELD_BACK, Hold, Resource, Session},
+    session::{Blame, Claim, Grant, Hold, Resource, Session, why_held_back},
     status::{MOST_LISTED, Snapshot},
 };
 
@@ -25,10 +25,15 @@ impl LockStatus {
         let spec = self.spec.as_ref();
         let mut reasons = Vec::new();
         reasons.extend(spec.is_some_and(|spec| spec.suspend).then(|| "suspended".to_owned()));
-        reasons.extend(self.recovering.then(held_back));
+        reasons.extend(self.held_back_ms.map(|left| held_back(left, self.found_empty)));
         reasons.extend(self.back_off_ms.map(|left| format!("in a back-off for {} more", age(left))));
         let concerns_it = self.obstructed_key.as_ref().is_none_or(|own| own.as_ref() == key);
         match self.waiting_for.as_ref().filter(|_| concerns_it) {
+            Some(Obstacle::Rate(rate)) if self.burst_too_small => {
+                reasons.push(format!(
+                    "the burst of its rate {rate} is in the way, and leaves the rate underused: raise it"
+                ));
+            }
             Some(Obstacle::Rate(rate)) => reasons.push(format!("its rate {rate} is used up")),
             Some(Obstacle::BackOff) if self.back_off_ms.is_none() => {
                 reasons.push("its key is in a back-off".to_owned());
@@ -38,7 +43,9 @@ impl LockStatus {
         let total_binds = self.waiting_for == Some(Obstacle::Total)
             || spec.and_then(|spec| spec.max_total).is_some_and(|total| self.held >= total.get().into());
         reasons.extend(total_binds.then(|| "its total is in use".to_owned()));
-        let holders: Vec<_> = self.holders.iter().filter(|holder| total_binds || holder.key.as_ref() == key).collect();
+        let is_one_line = spec.is_some_and(|spec| !spec.takes_keys());
+        let holders: Vec<_> =
+            self.holders.iter().filter(|holder| total_binds || is_one_line || holder.key.as_ref() == key).collect();
         let held_by = |holder: &&Holder| {
             let who = who(&holder.instance, holder.note.as_ref());
             format!("held by {who} for {}, token {}", age(holder.held_ms), holder.token)
@@ -57,7 +64,7 @@ impl TrackerStatus {
     pub fn why_closed(&self) -> Option<String> {
         let mut reasons = Vec::new();
         reasons.extend(self.spec.as_ref().is_some_and(|spec| spec.suspend).then(|| "suspended".to_owned()));
-        reasons.extend(self.recovering.then(held_back));
+        reasons.extend(self.held_back_ms.map(|left| held_back(left, self.found_empty)));
         reasons.extend(some_of(&self.drainers, self.drainers.len(), drained_by));
         line(&reasons)
     }
@@ -67,7 +74,7 @@ impl TrackerStatus {
     pub fn why_busy(&self) -> Option<String> {
         let mut reasons = Vec::new();
         reasons.extend(self.blocked.then(|| "set to blocked".to_owned()));
-        reasons.extend(self.recovering.then(held_back));
+        reasons.extend(self.held_back_ms.map(|left| held_back(left, self.found_empty)));
         reasons.extend(self.drainers.iter().find(|drainer| drainer.holds).map(drained_by));
         reasons.extend(some_of(&self.guards, self.guards.len(), |guard| {
             let who = who(&guard.instance, guard.note.as_ref());
@@ -152,8 +159,8 @@ fn some_of<T>(all: &[T], listed: usize, describe: impl Fn(&T) -> String) -> Vec<
     parts
 }
 
-fn held_back() -> String {
-    format!("held back for about a lease, {HELD_BACK}")
+fn held_back(left_ms: u64, found_empty: bool) -> String {
+    format!("held back for up to {} more, {}", age(left_ms.next_multiple_of(1000)), why_held_back(found_empty))
 }
 
 fn drained_by(drainer: &Drainer) -> String {

@@ -83,7 +83,7 @@ impl ClientBuilder {
     }
 
     /// Refuses to take, count in, wait for, block or back off a lock or tracker that is not declared, with
-    /// [`Invalid`](crate::ErrorKind::Invalid). Otherwise that only logs a warning, if a near name is declared.
+    /// [`Invalid`](crate::ErrorKind::Invalid). Otherwise only a lock's request that names no limit is refused.
     pub fn require_declared(mut self, required: bool) -> Self {
         self.settings.require_declared = required;
         self
@@ -98,16 +98,26 @@ impl ClientBuilder {
 
     /// A client whose limits hold among its own clones, in this process only.
     pub fn memory(self) -> Client {
-        Client::new(Session::new(new_client_id(), self.settings, None, Box::new(Memory::default())), self.namespace)
+        self.in_memory(Memory::private)
+    }
+
+    fn in_memory(self, backend: fn(u64) -> Memory) -> Client {
+        let id = new_client_id();
+        Client::new(Session::new(id, self.settings, None, Box::new(backend(id))), self.namespace)
     }
 
     /// A client whose limits hold among all users of one Redis. Once connected, it reconnects by itself.
+    /// With `memory://` they hold among this process's clients of that URL.
     ///
     /// # Errors
     /// [`Unavailable`](crate::ErrorKind::Unavailable) within 5 seconds if Redis cannot be reached;
-    /// [`Rejected`](crate::ErrorKind::Rejected) if it refuses the credentials or is older than 7.0.
+    /// [`Rejected`](crate::ErrorKind::Rejected) if it refuses the credentials, is older than 7.0, may evict keys,
+    /// denies `INFO`, or is in use by clients of an older format.
     #[cfg(feature = "redis")]
     pub async fn connect(self, config: crate::RedisConfig) -> Result<Client> {
+        if config.is_memory() {
+            return Ok(self.in_memory(Memory::of_process));
+        }
         let id = new_client_id();
         let redis = crate::backend::Redis::connect(config, id, self.dedicated_thread).await?;
         let runtime = redis.runtime().clone();

@@ -9,7 +9,7 @@ use crate::{
     Error, EventsFrom, Finding, Kind, Lock, Name, Namespace, ResourceId, Result, Tracker, Update,
     backend::Extent,
     protocol::{Op, PATIENCE, Terms},
-    session::{Resource, Session, nearest_declared},
+    session::{Resource, Session, Settings, nearest_declared},
 };
 
 const MAX_EVENT_BYTES: usize = 64 * 1024;
@@ -17,9 +17,6 @@ const MAX_EVENT_ID_BYTES: usize = 4096;
 
 /// Keeps a call to about a millisecond of Redis's time, in which no lease can be renewed.
 const MOST_EVENTS_A_CALL: usize = 128;
-
-/// How long a flush waits for the warnings that are being looked into.
-const WARNING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Gives out [`Lock`]s and [`Tracker`]s by name. Clones are cheap and share one connection.
 #[derive(Clone)]
@@ -66,7 +63,8 @@ impl Client {
     }
 
     fn terms(&self) -> Terms {
-        Terms::new(self.instance().clone(), self.session.settings.lease)
+        let Settings { instance, lease, require_declared, .. } = &self.session.settings;
+        Terms { require_declared: *require_declared, ..Terms::new(instance.clone(), *lease) }
     }
 
     pub(crate) fn resource(&self, kind: Kind, name: Name) -> Arc<Resource> {
@@ -88,12 +86,9 @@ impl Client {
     }
 
     /// Waits, for at most 5 seconds, until the backend knows of every permit and guard dropped so far.
-    /// Call it before the process exits; otherwise they may stay until their leases end. It also gives
-    /// warnings about undeclared names a second to come.
+    /// Call it before the process exits; otherwise they may stay until their leases end.
     pub async fn flush(&self) {
-        let released = tokio::time::timeout(PATIENCE, self.session.backend.flush());
-        let warned = tokio::time::timeout(WARNING_PATIENCE, self.session.lookout.finished());
-        match futures::future::join(released, warned).await.0 {
+        match tokio::time::timeout(PATIENCE, self.session.backend.flush()).await {
             Ok(Ok(())) => {}
             Ok(Err(error)) => {
                 tracing::warn!(%error, "anything not yet released is freed when its lease ends")

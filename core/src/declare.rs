@@ -48,7 +48,6 @@ impl Client {
         let resource = self.resource(spec.kind(), name.clone());
         reconfigure(&self.session, &resource, |config| {
             config.check_features(&resource.id)?;
-            config.is_bare_mask = false;
             match (&config.owner, &owner) {
                 (Some(old), Some(new)) if old.id == new.id && old.is_newer_than(new) => {
                     return Ok(Applied::Superseded);
@@ -68,8 +67,8 @@ impl Client {
         .await
     }
 
-    /// Removes a declaration, and says whether it did. Holders keep their permits, and each request's own
-    /// limit applies from then on.
+    /// Removes a declaration, and says whether it did. Holders keep their permits. Requests that name no limit of
+    /// their own are refused from then on, also those that wait.
     ///
     /// # Errors
     /// See [`Undeclare`]; or if Redis cannot be reached.
@@ -83,7 +82,7 @@ impl Client {
                 (Undeclare::Owned { .. }, _) => return Ok(false),
                 (Undeclare::Unowned | Undeclare::Any, _) => {}
             }
-            (config.owner, config.is_bare_mask) = (None, false);
+            config.owner = None;
             Ok(config.spec.take().is_some())
         })
         .await

@@ -25,6 +25,7 @@ mod blame;
 mod builder;
 mod client;
 mod declare;
+mod init;
 mod key_use;
 mod lock;
 mod protocol;

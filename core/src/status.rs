@@ -9,7 +9,8 @@ use std::{
 use serde::Serialize;
 
 use crate::{
-    Key, KeyUse, Lease, LockSpec, Name, Namespace, Note, Obstacle, Owner, Result, Threshold, Token, TrackerSpec,
+    Key, KeyUse, Lease, LockSpec, MaxLocks, Name, Namespace, Note, Obstacle, Owner, Result, Threshold, Token,
+    TrackerSpec,
     protocol::{Entry, EntryId, Mode, Op, Outcome, Terms, View},
     session::{Resource, Session},
 };
@@ -29,7 +30,7 @@ pub struct LockStatus {
     pub name: Name,
     /// Its namespace.
     pub namespace: Namespace,
-    /// The declared limit; without one, the limit that the latest request brought.
+    /// The declared limit. Without one, that in force for the latest request, or else the handle's own, or else 0.
     pub max_locks: u32,
     /// The limits that callers bring, in ascending order, if it is undeclared and they disagree under one key.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -42,9 +43,18 @@ pub struct LockStatus {
     pub available: bool,
     /// Whether grants are held back because Redis may have lost data.
     pub recovering: bool,
+    /// What is left of that hold-back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub held_back_ms: Option<u64>,
+    /// Whether the hold-back is only because Redis was found empty, so that `penstock init` would end it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub found_empty: bool,
     /// What keeps the first waiter waiting.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub waiting_for: Option<Obstacle>,
+    /// Whether that is a rate of which over 5% goes unused, because its `burst` is too small.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub burst_too_small: bool,
     /// The key whose own rate or back-off that is.
     #[serde(skip)]
     pub(crate) obstructed_key: Option<Option<Key>>,
@@ -141,6 +151,12 @@ pub struct TrackerStatus {
     pub waiting: u64,
     /// Whether it counts as busy because Redis may have lost data.
     pub recovering: bool,
+    /// What is left of that hold-back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub held_back_ms: Option<u64>,
+    /// Whether the hold-back is only because Redis was found empty, so that `penstock init` would end it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub found_empty: bool,
     /// Its declaration.
     pub spec: Option<TrackerSpec>,
     /// Who declared it.
@@ -215,9 +231,15 @@ impl Snapshot {
         let (mut view, mut now, mut cursor) = (View::default(), 0, 0);
         let mut entries = HashMap::new();
         for _ in 0..MOST_PAGES {
+            let epoch = view.epoch;
             let outcome;
             (outcome, view) = session.call(resource, Op::Inspect { cursor }).await?;
             let Outcome::Page(page) = outcome else { break };
+            // A cursor means nothing to another server.
+            if cursor != 0 && view.epoch != epoch {
+                (entries, cursor) = (HashMap::new(), 0);
+                continue;
+            }
             (now, cursor) = (page.now, page.cursor);
             entries.extend(page.entries.into_iter().map(|entry| (entry.id.clone(), entry)));
             if cursor == 0 {
@@ -244,17 +266,20 @@ impl Snapshot {
     pub fn of_lock(self, resource: &Resource, terms: &Terms) -> LockStatus {
         let Self { view, now, holders, waiters } = self;
         let spec = view.lock_spec().cloned();
-        let latest = holders.iter().chain(&waiters).max_by_key(|entry| entry.stamp);
-        let max_locks = spec.as_ref().map(|spec| spec.max_locks.get()).or(latest.map(|entry| entry.max_locks));
-        let max_locks = max_locks.unwrap_or(terms.max_locks.get());
+        let latest =
+            holders.iter().chain(&waiters).filter(|entry| entry.lowest_limit > 0).max_by_key(|entry| entry.stamp);
+        let max_locks = spec.as_ref().map(|spec| spec.max_locks.get()).or(latest.map(|entry| entry.lowest_limit));
+        let max_locks = max_locks.or(terms.max_locks.map(MaxLocks::get)).unwrap_or(0);
         let mut held_by_key = HashMap::<_, u32>::new();
         for holder in &holders {
-            *held_by_key.entry(&holder.key).or_default() += holder.weight;
+            *held_by_key.entry(holder.key.as_ref().filter(|_| !view.refuses_keys())).or_default() += holder.weight;
         }
         let waiting = view.waiting + view.keyed_waiting;
-        let recovering = view.held_back(terms.lease).is_some();
+        let held_back = view.held_back(terms.lease);
+        let recovering = held_back.is_some();
         let is_understood = view.config.as_ref().is_none_or(|config| config.unknown.is_empty());
-        let admitting = is_understood && !recovering && !spec.as_ref().is_some_and(|spec| spec.suspend);
+        let admitting =
+            max_locks > 0 && is_understood && !recovering && !spec.as_ref().is_some_and(|spec| spec.suspend);
         let back_off = view.pacing.as_ref().map(|pacing| pacing.back_off).filter(|left| !left.is_zero());
         let total = spec.as_ref().and_then(|spec| spec.max_total);
         let paced_in = back_off.is_none()
@@ -276,9 +301,12 @@ impl Snapshot {
             waiting,
             available,
             recovering,
+            held_back_ms: held_back.map(millis),
+            found_empty: recovering && view.found_empty,
+            burst_too_small: waiting > 0 && view.pacing.as_ref().is_some_and(|pacing| pacing.burst_is_too_small),
             waiting_for: (waiting > 0).then(|| view.obstacle(terms.lease)),
             obstructed_key: view.obstructed_key(terms.lease).cloned(),
-            back_off_ms: back_off.map(|left| left.as_micros().div_ceil(1000) as u64),
+            back_off_ms: back_off.map(millis),
             spec,
             owner: view.config.as_ref().and_then(|config| config.owner.clone()),
             holders: holders.collect(),
@@ -293,6 +321,7 @@ impl Snapshot {
         let Self { view, now, holders, waiters } = self;
         let is_work = |entry: &&Entry| entry.mode != Mode::Drain;
         let drains = holders.iter().chain(&waiters).filter(|entry| !is_work(entry));
+        let held_back = view.held_back(lease);
         let mut instances = Vec::<TrackerInstance>::new();
         for entry in holders.iter().filter(is_work) {
             let count = u64::from(entry.weight);
@@ -312,7 +341,9 @@ impl Snapshot {
             blocked: view.is_blocked_by_hand(),
             gate_closed: view.is_gate_closed(),
             waiting: view.waiting,
-            recovering: view.held_back(lease).is_some(),
+            recovering: held_back.is_some(),
+            held_back_ms: held_back.map(millis),
+            found_empty: held_back.is_some() && view.found_empty,
             spec: view.tracker_spec().cloned(),
             owner: view.config.as_ref().and_then(|config| config.owner.clone()),
             instances,
@@ -334,10 +365,15 @@ impl Snapshot {
     }
 }
 
+/// Rounded up.
+fn millis(duration: Duration) -> u64 {
+    duration.as_micros().div_ceil(1000) as u64
+}
+
 /// The limits that are brought under each key where they are not all the same.
 fn disputed_limits<'a>(entries: impl Iterator<Item = &'a Entry>) -> Vec<u32> {
     let mut by_key = HashMap::<_, BTreeSet<u32>>::new();
-    for entry in entries {
+    for entry in entries.filter(|entry| entry.max_locks > 0) {
         by_key.entry(&entry.key).or_default().insert(entry.max_locks);
     }
     let limits: BTreeSet<_> = by_key.into_values().filter(|limits| limits.len() > 1).flatten().collect();
@@ -350,7 +386,7 @@ impl Holder {
             instance: entry.instance.clone(),
             token: Token::new(entry.token),
             weight: entry.weight,
-            max_locks: is_disputed.then_some(entry.max_locks),
+            max_locks: Some(entry.max_locks).filter(|limit| is_disputed && *limit > 0),
             key: entry.key.clone(),
             note: entry.note.clone(),
             since_ms: entry.token / 1000,
@@ -364,7 +400,7 @@ impl Waiter {
         Self {
             instance: entry.instance.clone(),
             weight: entry.weight,
-            max_locks: is_disputed.then_some(entry.max_locks),
+            max_locks: Some(entry.max_locks).filter(|limit| is_disputed && *limit > 0),
             priority: entry.priority,
             key: entry.key.clone(),
             note: entry.note.clone(),

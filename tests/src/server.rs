@@ -20,6 +20,7 @@ pub(crate) const ADMIN: &str = "testkit";
 pub struct RedisBuilder {
     valkey: bool,
     sentinel: bool,
+    pub(crate) without_init: bool,
     tls_port: Option<u16>,
     lines: Vec<String>,
     clock: Option<(&'static str, PathBuf)>,
@@ -46,16 +47,27 @@ impl RedisBuilder {
     }
 
     /// Starts the server from a snapshot of what `original` holds now.
-    pub fn snapshot_of(mut self, original: &Redis) -> Self {
+    pub fn snapshot_of(self, original: &Redis) -> Self {
         original.run(&["SAVE"]);
-        self.snapshot = Some(fs::read(original.dir.path().join("dump.rdb")).expect("read the snapshot"));
+        self.snapshot(fs::read(original.dir.path().join("dump.rdb")).expect("read the snapshot"))
+    }
+
+    /// Starts the server from the bytes of an RDB file.
+    pub fn snapshot(mut self, rdb: Vec<u8>) -> Self {
+        self.snapshot = Some(rdb);
+        self.without_init()
+    }
+
+    /// Leaves the server empty, so that it holds grants back. Otherwise it is as `penstock init` leaves it.
+    pub fn without_init(mut self) -> Self {
+        self.without_init = true;
         self
     }
 
     /// Runs a Sentinel instead of a data server.
     pub fn sentinel(mut self) -> Self {
         self.sentinel = true;
-        self
+        self.without_init()
     }
 
     pub(crate) fn tls_port(mut self, port: u16) -> Self {
@@ -85,6 +97,9 @@ impl RedisBuilder {
             fs::write(redis.dir.path().join("dump.rdb"), snapshot).expect("write the snapshot");
         }
         redis.start_again();
+        if !self.without_init {
+            redis.init(0).expect("write the root");
+        }
         redis
     }
 }
@@ -139,6 +154,13 @@ impl Redis {
         let connection = redis::Client::open(url)?.get_connection_with_timeout(PATIENCE)?;
         connection.set_read_timeout(Some(PATIENCE))?;
         Ok(connection)
+    }
+
+    /// Writes a partition's root as `penstock init` would, without its second's wait: format 2, an epoch and a clock
+    /// of 1, and no loss.
+    pub(crate) fn init(&self, partition: usize) -> RedisResult<()> {
+        let root = [&[2][..], &1_u64.to_be_bytes(), &1_u64.to_be_bytes(), &[0; 20]].concat();
+        redis::cmd("SET").arg(format!("penstock:{{{partition}}}:root")).arg(root).exec(&mut self.connection()?)
     }
 
     /// Runs a raw command that may fail.

@@ -31,6 +31,9 @@ pub(crate) trait Backend: Send + Sync {
     /// Returns once every request submitted so far has run.
     async fn flush(&self) -> Result<()>;
 
+    /// Runs an operation in each part of the backend that can lose data by itself, and gives their views.
+    async fn ask_partitions(&self, op: Op) -> Result<Vec<View>>;
+
     /// Starts reporting changes to every resource.
     async fn follow_changes(&self) -> Result<()>;
 
@@ -70,6 +73,9 @@ pub(crate) trait Listener: Send + Sync {
 
     /// Pushes about the chosen resources may have been lost.
     fn missed(&self, chosen: &dyn Fn(&Target) -> bool);
+
+    /// No pushes about the chosen resources come for now, so whoever waits for one must ask.
+    fn poll(&self, chosen: &dyn Fn(&Target) -> bool);
 
     /// Whether anyone still wants this resource's views pushed.
     fn is_watching(&self, path: &str) -> bool;

@@ -28,8 +28,9 @@ impl Lock {
     /// Dropping the future gives up the place.
     ///
     /// # Errors
-    /// [`Timeout`](crate::ErrorKind::Timeout), [`Overweight`](crate::ErrorKind::Overweight), or if Redis
-    /// cannot be reached.
+    /// [`Timeout`](crate::ErrorKind::Timeout), [`Overweight`](crate::ErrorKind::Overweight);
+    /// [`Invalid`](crate::ErrorKind::Invalid) if the lock is undeclared and the handle has no limit, or is declared
+    /// with no place for the handle's key; or if Redis cannot be reached.
     pub fn acquire(&self) -> Acquire {
         Acquire { lock: Some(self.clone()), timeout: DEFAULT_WAIT, on_queue: None, waiting: None }
     }

@@ -30,13 +30,15 @@ impl Lock {
         self
     }
 
-    /// The limit to obey while the lock is not declared.
+    /// The limit to obey while the lock is not declared. Without one, an undeclared lock is refused. Where callers
+    /// bring different limits, the lowest applies until nobody holds or waits under that key.
     #[must_use]
     pub fn max_locks(self, max_locks: MaxLocks) -> Self {
-        self.with(|terms| terms.max_locks = max_locks)
+        self.with(|terms| terms.max_locks = Some(max_locks))
     }
 
-    /// Asks under a key. Each key has a limit and a queue of its own.
+    /// Asks under a key. Each key has a limit and a queue of its own, so a declared lock refuses one unless it
+    /// [takes keys](LockSpec::takes_keys).
     #[must_use]
     pub fn key(self, key: Key) -> Self {
         self.with(|terms| terms.key = Some(key))

@@ -1,9 +1,6 @@
 //! Costs, their settlement, and backing off.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use futures::future::try_join_all;
 
@@ -46,10 +43,8 @@ impl Lock {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn back_off(&self, duration: Duration) -> Result<()> {
-        undeclared::check_first(&self.session, &self.resource).await?;
-        let answer = self.session.call(&self.resource, self.backing_off(duration)).await?;
-        undeclared::warn(&self.session, &self.resource, None, Instant::now());
-        match answer {
+        undeclared::check_first(&self.session, &self.resource, &self.terms).await?;
+        match self.session.call(&self.resource, self.backing_off(duration)).await? {
             (Outcome::Unfit, view) => Err(unfit(&self.resource.id, &view, &self.terms)),
             _ => Ok(()),
         }
@@ -62,7 +57,7 @@ impl Lock {
     }
 
     fn backing_off(&self, duration: Duration) -> Op {
-        Op::BackOff { terms: self.terms.clone(), pause: duration.min(Self::LONGEST_BACK_OFF) }
+        Op::BackOff { key: self.terms.key.clone(), pause: duration.min(Self::LONGEST_BACK_OFF) }
     }
 
     /// Ends the back-off of this handle's key if it has one, and otherwise that of the whole lock.
@@ -70,9 +65,8 @@ impl Lock {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn clear_back_off(&self) -> Result<()> {
-        undeclared::check_first(&self.session, &self.resource).await?;
+        undeclared::check_first(&self.session, &self.resource, &self.terms).await?;
         self.session.call(&self.resource, Op::ClearBackOff { key: self.terms.key.clone() }).await?;
-        undeclared::warn(&self.session, &self.resource, None, Instant::now());
         Ok(())
     }
 

@@ -30,18 +30,21 @@ pub(crate) enum Mode {
 pub(crate) struct Terms {
     pub instance: Name,
     pub key: Option<Key>,
-    pub max_locks: MaxLocks,
+    /// The limit to obey while the lock is not declared. With none, an undeclared lock refuses it.
+    pub max_locks: Option<MaxLocks>,
     pub weight: Weight,
     pub priority: i32,
     pub lease: Lease,
     pub note: Option<Note>,
     pub costs: Vec<Cost>,
+    /// Whether the client refuses a resource that is not declared.
+    pub require_declared: bool,
 }
 
 impl Terms {
     pub fn new(instance: Name, lease: Lease) -> Self {
-        let (max_locks, weight) = Default::default();
-        Self { instance, key: None, max_locks, weight, priority: 0, lease, note: None, costs: Vec::new() }
+        let (key, max_locks, weight, note, costs) = Default::default();
+        Self { instance, key, max_locks, weight, priority: 0, lease, note, costs, require_declared: false }
     }
 }
 
@@ -71,7 +74,10 @@ pub(crate) struct Entry {
     /// The time of arrival, likewise.
     pub stamp: u64,
     pub weight: u32,
+    /// The limit that it brought, or zero.
     pub max_locks: u32,
+    /// In a listing of an undeclared lock, the lowest that was brought since its line was last empty, or zero.
+    pub lowest_limit: u32,
     pub priority: i32,
     pub key: Option<Key>,
     pub instance: Name,

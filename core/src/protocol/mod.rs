@@ -9,12 +9,10 @@ mod target;
 mod timing;
 mod view;
 
-#[cfg(feature = "redis")]
-pub(crate) use self::timing::GRACE;
 pub(crate) use self::{
     entry::{Ask, Entry, EntryId, Mode, Page, Terms},
     op::{Handover, Notice, Op, Outcome},
     target::Target,
-    timing::{PATIENCE, RESTORE_WINDOW},
+    timing::{GRACE, PATIENCE, RESTORE_WINDOW},
     view::{Config, Pacing, View},
 };

@@ -67,14 +67,18 @@ pub(crate) enum Op {
     },
     /// Puts back a configuration unless a newer one is there.
     Restore(Arc<Config>),
+    /// Has a hold-back cover a lease that was in use before the loss.
+    RestoreLease(Duration),
+    /// Ends the hold-back of a partition that was found empty, on the word that Redis is new.
+    Init,
     /// Replaces what a holder was charged of a rate, the first time.
     Settle {
         id: EntryId,
         actual: Cost,
     },
-    /// Has nothing granted for at least `pause`: under the terms' key, or with none, at all.
+    /// Has nothing granted for at least `pause`: under the key, or with none, at all.
     BackOff {
-        terms: Arc<Terms>,
+        key: Option<Key>,
         pause: Duration,
     },
     ClearBackOff {
@@ -99,7 +103,8 @@ pub(crate) enum Outcome {
     Overweight {
         limit: u32,
     },
-    /// The declaration has no place for a cost that was named, or needs a feature that this client lacks.
+    /// The declaration has no place for the key or a cost, or needs a feature that this client lacks; or there is
+    /// neither a declaration nor a limit.
     Unfit,
     /// Granted, but too few replicas confirmed it.
     Unreplicated {

@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::timing::{GRACE, RESTORE_WINDOW};
+use super::{
+    Op,
+    timing::{GRACE, RESTORE_WINDOW},
+};
 use crate::{
     Error, ErrorKind, Key, Lease, LockSpec, Obstacle, Owner, Rates, ResourceId, Result, Spec, Threshold, TrackerSpec,
     printable,
@@ -25,8 +28,6 @@ pub(crate) struct Config {
     pub blocked: bool,
     /// The features that it needs and this client lacks, by name, with their bytes.
     pub unknown: Vec<(String, Vec<u8>)>,
-    /// It is what release 0.1.0 saw of a paced lock, and put back after a loss: suspended, and with no features.
-    pub is_bare_mask: bool,
 }
 
 impl Config {
@@ -48,6 +49,8 @@ pub(crate) struct Pacing {
     pub turn: Option<u64>,
     /// What the first waiter waits for, unless its key is full.
     pub obstacle: Option<Obstacle>,
+    /// Whether that is a rate of which over 5% goes unused, because its burst cannot hold a refund or a late wake-up.
+    pub burst_is_too_small: bool,
     /// The key, or the lack of one, whose own rate or back-off that is. `None` if it is the whole lock's.
     pub obstructed_key: Option<Option<Key>>,
     /// What is left of the whole lock's back-off.
@@ -75,6 +78,12 @@ pub(crate) struct View {
     pub approximate: bool,
     /// How long ago Redis may have lost data.
     pub since_loss: Option<Duration>,
+    /// Whether that is only because it was found empty, and nothing has shown whether it is new.
+    pub found_empty: bool,
+    /// What is left of the hold-back, for a request whose own lease is no longer than those that it covers.
+    pub hold_back: Option<Duration>,
+    /// The longest lease in use, where that is over the default and not the declared one. Otherwise zero.
+    pub longest_lease: Duration,
     pub config: Option<Arc<Config>>,
     pub pacing: Option<Arc<Pacing>>,
 }
@@ -91,7 +100,8 @@ impl View {
 
     /// Whether it lacks a declaration that a client may yet put back.
     pub fn may_have_lost_declaration(&self) -> bool {
-        !self.is_declared() && self.since_loss.is_some_and(|since| since < RESTORE_WINDOW)
+        let is_recent = self.since_loss.is_some_and(|since| since < RESTORE_WINDOW && !self.found_empty);
+        !self.is_declared() && (is_recent || self.hold_back.is_some())
     }
 
     pub fn is_crowded(&self) -> bool {
@@ -119,6 +129,11 @@ impl View {
     /// Whether the declaration has a total or rates.
     pub fn is_paced(&self) -> bool {
         self.lock_spec().is_some_and(|spec| spec.max_total.is_some() || !spec.rates.is_empty())
+    }
+
+    /// Whether it is declared with one limit, which each key would multiply.
+    pub fn refuses_keys(&self) -> bool {
+        self.lock_spec().is_some_and(|spec| !spec.takes_keys())
     }
 
     pub fn has_waiters(&self) -> bool {
@@ -190,19 +205,26 @@ impl View {
         !self.is_gate_closed() && self.threshold(Threshold::default()) == 1
     }
 
-    /// The configuration of an earlier view, if Redis has lost it since.
-    pub fn forgets(&self, earlier: &Self) -> Option<Arc<Config>> {
+    /// Whether it has something that must be put back if Redis loses it.
+    pub fn is_worth_restoring(&self) -> bool {
+        self.config.is_some() || !self.longest_lease.is_zero()
+    }
+
+    /// The operations that put back what an earlier view had, and Redis has lost since.
+    pub fn restorations(&self, earlier: &Self) -> Vec<Op> {
+        if self.epoch <= earlier.epoch {
+            return Vec::new();
+        }
         let version = |view: &Self| view.config.as_ref().map(|config| config.version);
-        let lost = self.epoch > earlier.epoch && version(self) < version(earlier);
-        let overwritten = self.config.as_ref().is_some_and(|config| config.is_bare_mask);
-        earlier.config.as_ref().filter(|config| (lost || overwritten) && !config.is_bare_mask).cloned()
+        let config = earlier.config.clone().filter(|_| version(self) < version(earlier));
+        let lease = Some(earlier.longest_lease).filter(|lease| *lease > self.longest_lease);
+        config.map(Op::Restore).into_iter().chain(lease.map(Op::RestoreLease)).collect()
     }
 
     /// For how much longer holders that Redis forgot may still be at work.
     pub fn held_back(&self, undeclared: Lease) -> Option<Duration> {
-        let declared =
-            self.lock_spec().map(|spec| spec.lease_seconds).or(self.tracker_spec().map(|spec| spec.lease_seconds));
-        (declared.unwrap_or(undeclared).get() + GRACE).checked_sub(self.since_loss?)
+        let own = (undeclared.get() + GRACE).checked_sub(self.since_loss?);
+        self.hold_back.max(own.filter(|_| !self.is_declared()))
     }
 
     /// The soonest that time alone can change a verdict.

@@ -62,9 +62,14 @@ impl Hold {
     /// Whether the lock or tracker may be used, now that an answer has shown whether it is declared. A waiter may
     /// stay for a declaration that Redis has lost to come back.
     fn may_go_on(&self, is_queued: bool) -> bool {
-        let Claim { resource, terms, ask, born, .. } = &*self.claim;
-        undeclared::warn(&self.session, resource, (ask.mode == Mode::Permit).then_some(terms), *born);
-        !undeclared::is_refused(&self.session, resource) || (is_queued && resource.view().may_have_lost_declaration())
+        let Claim { resource, terms, .. } = &*self.claim;
+        !undeclared::is_refused(resource, terms) || (is_queued && resource.view().may_have_lost_declaration())
+    }
+
+    /// Whether it was turned away from a lock that is not declared, and names no limit.
+    fn has_no_limit(&self) -> bool {
+        let is_undeclared = self.claim.last_view().is_some_and(|view| !view.is_declared());
+        is_undeclared && self.claim.ask.mode == Mode::Permit && self.claim.terms.max_locks.is_none()
     }
 
     /// Waits for the grant, telling `on_queue` of each new place.
@@ -84,9 +89,10 @@ impl Hold {
             let is_queued = matches!(phase, Phase::Queued { .. });
             let is_decided =
                 matches!(phase, Phase::Held { .. } | Phase::Over(Ending::Refused | Ending::Overweight { .. }));
-            if (is_queued || is_decided) && !self.may_go_on(is_queued) {
+            let is_unlimited = matches!(phase, Phase::Over(Ending::Unfit)) && self.has_no_limit();
+            if is_unlimited || ((is_queued || is_decided) && !self.may_go_on(is_queued)) {
                 self.session.let_go(&self.claim, ReplyTo::Nobody);
-                return Err(Box::pin(undeclared::refusal(&self.session, &self.claim.resource)).await);
+                return Err(Box::pin(undeclared::refusal(&self.session, &self.claim.resource, &self.claim.terms)).await);
             }
             match phase {
                 Phase::Held { token, shared } => return Ok(Some(Grant { token: Token::new(token), shared })),
@@ -138,7 +144,8 @@ impl Hold {
     }
 
     fn explain(&self, ending: &Ending) -> Error {
-        let (id, terms) = (&self.claim.resource.id, &self.claim.terms);
+        let Claim { resource, terms, .. } = &*self.claim;
+        let id = &resource.id;
         match ending {
             Ending::TimedOut if !self.claim.ask.may_queue => Error::unavailable(format!(
                 "Redis did not decide a try of {id} in time: check its load and the network"
@@ -146,13 +153,18 @@ impl Hold {
             Ending::Refused | Ending::TimedOut | Ending::LetGo => {
                 let Some(view) = self.claim.last_view() else {
                     let held_back = self.held_back(&self.claim.resource.view());
-                    return self.session.timed_out(id, ("had no answer from Redis", None), self.timeout, held_back);
+                    return self.session.timed_out(
+                        resource,
+                        ("had no answer from Redis", None),
+                        self.timeout,
+                        held_back,
+                    );
                 };
                 let is_known = self.claim.ask.mode == Mode::Permit
                     && view.obstructed_key(terms.lease).is_none_or(|key| *key == terms.key);
                 let obstacle = is_known.then(|| view.obstacle(terms.lease));
                 let why = self.hindrance(obstacle.as_ref());
-                self.session.timed_out(id, (&why, obstacle), self.timeout, self.held_back(view))
+                self.session.timed_out(resource, (&why, obstacle), self.timeout, self.held_back(view))
             }
             Ending::Overweight { limit } => Error::new(
                 ErrorKind::Overweight,
@@ -223,6 +235,12 @@ impl Drop for Hold {
 pub(crate) fn unfit(id: &ResourceId, view: &View, terms: &Terms) -> Error {
     if let Some(Err(error)) = view.config.as_ref().map(|config| config.check_features(id)) {
         return error;
+    }
+    if terms.key.is_some() && view.refuses_keys() {
+        return Error::invalid(format!(
+            "{id} has one limit for all, which a key would get round: leave the key out, or declare the lock with \
+             maxTotal or perKey: true"
+        ));
     }
     match terms.costs.iter().find_map(|cost| view.rates().objection(cost)) {
         Some(objection) => view.refuse_cost(id, &objection),

@@ -3,7 +3,6 @@
 mod claim;
 mod hold;
 mod keeper;
-mod lookout;
 pub(crate) mod machine;
 mod nearest;
 mod rechecks;
@@ -18,5 +17,5 @@ pub(crate) use self::{
     nearest::nearest_declared,
     reconfigure::reconfigure,
     resource::{Blame, Resource, Sharing, Sighting},
-    shared::{HELD_BACK, Session, Settings, new_client_id},
+    shared::{RESTARTED, Session, Settings, new_client_id, why_held_back},
 };

@@ -10,7 +10,7 @@ use futures::future::try_join_all;
 use super::Session;
 use crate::{ResourceId, Result, backend::Extent, protocol::Op};
 
-/// A program that starts with many undeclared names lists the resources once for all of them.
+/// Many refusals in a row list the resources once for all of them.
 pub(super) const LISTING_KEPT: Duration = Duration::from_secs(10);
 
 /// A listing also has resources that are merely in use. So many of the nearest are asked for a declaration.
@@ -38,7 +38,7 @@ pub(crate) async fn nearest_declared(
 }
 
 async fn listing(session: &Session, max_age: Duration) -> Result<Arc<[ResourceId]>> {
-    let mut last = session.lookout.listing.lock().await;
+    let mut last = session.listing.lock().await;
     if let Some((at, ids)) = &*last
         && at.elapsed() < max_age
     {

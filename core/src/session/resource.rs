@@ -5,7 +5,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::Instant,
 };
@@ -13,10 +13,9 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
-use super::lookout::COMPARE_INTERVAL;
 use crate::{
-    Key, MaxLocks, ResourceId,
-    protocol::{Config, Mode, Target, View},
+    Key, ResourceId,
+    protocol::{Mode, Op, Target, View},
 };
 
 /// How many views a tracker's reader may lag by before it reads afresh.
@@ -29,6 +28,8 @@ pub(crate) struct Resource {
     pub(super) waiters: AtomicUsize,
     /// Is locked while someone finds out who is in the way.
     pub blame: tokio::sync::Mutex<Option<Box<Blame>>>,
+    /// Whether a drain has looked for a lock of the same name.
+    pub was_drained: AtomicBool,
     known: Mutex<Known>,
     sightings: OnceLock<broadcast::Sender<Sighting>>,
     sharing: OnceLock<Box<dyn Sharing>>,
@@ -53,8 +54,6 @@ struct Known {
     recheck: Option<Instant>,
     /// Whether a paced lock's wake-ups have been asked for.
     watching: bool,
-    /// When it was last found undeclared, and the limit that the caller brought.
-    suspected: Option<(Instant, Option<MaxLocks>)>,
 }
 
 #[derive(Clone)]
@@ -72,6 +71,7 @@ impl Resource {
             target,
             waiters: AtomicUsize::new(0),
             blame: tokio::sync::Mutex::default(),
+            was_drained: AtomicBool::new(false),
             known: Mutex::default(),
             sightings: OnceLock::new(),
             sharing: OnceLock::new(),
@@ -107,12 +107,12 @@ impl Resource {
         self.sightings.get().is_some_and(|sightings| sightings.receiver_count() > 0)
     }
 
-    /// Takes in a view. Returns the configuration known until now if Redis has lost it.
-    pub(super) fn observe(&self, view: &View, client: u64, now: Instant) -> Option<Arc<Config>> {
+    /// Takes in a view. Returns the operations that put back what Redis has lost since the last.
+    pub(super) fn observe(&self, view: &View, client: u64, now: Instant) -> Vec<Op> {
         let mut known = self.known.lock();
-        let mut forgotten = None;
+        let mut restorations = Vec::new();
         if (view.epoch, view.clock) >= (known.view.epoch, known.view.clock) {
-            forgotten = view.forgets(&known.view);
+            restorations = view.restorations(&known.view);
             known.view.clone_from(view);
             known.recheck = view.recheck_in(client).map(|due| now + due);
             if let Some(sharing) = self.sharing.get()
@@ -123,18 +123,7 @@ impl Resource {
         }
         drop(known);
         self.show(|| Sighting::View(view.clone()));
-        forgotten
-    }
-
-    /// Whether it is undeclared, and was not said to be lately to a caller with this limit.
-    pub(super) fn take_suspicion(&self, limit: Option<MaxLocks>, now: Instant) -> bool {
-        let mut known = self.known.lock();
-        let is_due = !known.view.is_declared()
-            && known.suspected.is_none_or(|(at, last)| last != limit || now >= at + COMPARE_INTERVAL);
-        if is_due {
-            known.suspected = Some((now, limit));
-        }
-        is_due
+        restorations
     }
 
     /// Runs `open` if increments may join a share. No view that says otherwise is observed meanwhile.

@@ -20,7 +20,6 @@ use tokio::{
 use super::{
     Claim, Resource,
     keeper::{self, Alarm},
-    lookout::Lookout,
     machine::{Answer, Event, Machine, Message, Plan},
     rechecks::Rechecks,
     resource::Resources,
@@ -36,7 +35,15 @@ use crate::{
 const UPDATES_KEPT: usize = 4096;
 
 /// Why there is a hold-back. A clean restart looks the same as one that lost writes.
-pub(crate) const HELD_BACK: &str = "since Redis restarted or failed over and may have forgotten who holds";
+pub(crate) const RESTARTED: &str = "since Redis restarted or failed over and may have forgotten who holds";
+
+/// The cause of a hold-back, and what to do about it.
+pub(crate) fn why_held_back(found_empty: bool) -> &'static str {
+    match found_empty {
+        true => "since Redis was empty and may have forgotten who holds (if it is new, run `penstock init`)",
+        false => RESTARTED,
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -51,7 +58,8 @@ pub(crate) struct Session {
     pub settings: Settings,
     pub backend: Box<dyn Backend>,
     pub resources: Resources,
-    pub lookout: Lookout,
+    /// The resources that were last listed for a near name, and when.
+    pub(super) listing: tokio::sync::Mutex<Option<(Instant, Arc<[ResourceId]>)>>,
     /// The caller's, if none.
     runtime: Option<Handle>,
     claims: Mutex<HashMap<u64, Arc<Claim>, FxBuildHasher>>,
@@ -75,7 +83,7 @@ impl Session {
             settings,
             backend,
             resources: Resources::default(),
-            lookout: Lookout::default(),
+            listing: tokio::sync::Mutex::default(),
             runtime,
             claims: Mutex::default(),
             serial: AtomicU64::new(1),
@@ -117,28 +125,23 @@ impl Session {
     /// hold-back.
     pub fn timed_out(
         &self,
-        id: &ResourceId,
+        resource: &Resource,
         (why, obstacle): (&str, Option<Obstacle>),
         timeout: Duration,
         held_back: Option<Duration>,
     ) -> Error {
+        let id = &resource.id;
         if !self.backend.is_connected() {
             return Error::unavailable(format!("Redis could not be reached while waiting for {id}"));
         }
         if let Some(left) = held_back {
             let left = humantime::format_duration(Duration::from_secs(left.as_secs() + 1));
-            return Error::timeout(
-                Some(Obstacle::Recovering),
-                format!("{id} is held back for up to {left} more, {HELD_BACK}: try again then"),
-            );
+            let why = why_held_back(resource.view().found_empty);
+            let message = format!("{id} is held back for up to {left} more, {why}: try again then");
+            return Error::timeout(Some(Obstacle::Recovering), message);
         }
         let waited = humantime::format_duration(Duration::from_millis(timeout.min(LONGEST_WAIT).as_millis() as u64));
         Error::timeout(obstacle, format!("{id} {why} after a wait of {waited}"))
-    }
-
-    /// Where background tasks run.
-    pub(super) fn runtime(&self) -> Handle {
-        self.runtime.clone().unwrap_or_else(Handle::current)
     }
 
     pub fn updates(&self) -> broadcast::Receiver<Update> {
@@ -158,7 +161,7 @@ impl Session {
         let claim = Arc::new(Claim::new((self.id, serial), resource.clone(), terms.clone(), ask, machine, now));
         self.claims.lock().insert(serial, claim.clone());
         self.keeper.call_once(|| {
-            let runtime = self.runtime();
+            let runtime = self.runtime.clone().unwrap_or_else(Handle::current);
             runtime.spawn(keeper::run(Arc::downgrade(self), self.alarm.clone(), Self::renew));
             runtime.spawn(keeper::run(Arc::downgrade(self), self.rechecks.alarm.clone(), Self::recheck));
         });
@@ -240,8 +243,8 @@ fn request(claim: &Claim, message: Message, release_to: ReplyTo, now: Instant) -
 impl Listener for Session {
     fn viewed(&self, path: &str, view: &View, now: Instant) {
         let Some(resource) = self.resources.get(path) else { return };
-        if let Some(forgotten) = resource.observe(view, self.id, now) {
-            let restore = Request::new(&resource.target, Op::Restore(forgotten), ReplyTo::Nobody, now);
+        for restoration in resource.observe(view, self.id, now) {
+            let restore = Request::new(&resource.target, restoration, ReplyTo::Nobody, now);
             self.backend.submit(Request { patience: RESTORE_WINDOW, ..restore });
         }
         if view.has_waiters() && resource.is_awaited() {
@@ -269,16 +272,20 @@ impl Listener for Session {
 
     fn missed(&self, chosen: &dyn Fn(&Target) -> bool) {
         for resource in self.resources.all().iter().filter(|resource| chosen(&resource.target)) {
-            if resource.view().config.is_some() {
-                // The answer shows whether the declaration needs restoring.
+            if resource.view().is_worth_restoring() {
+                // The answer shows whether Redis has lost it.
                 self.glance(resource, false);
             }
-            resource.doubt();
         }
+        self.poll(chosen);
+        self.announce(Update::Resync);
+    }
+
+    fn poll(&self, chosen: &dyn Fn(&Target) -> bool) {
+        self.resources.all().iter().filter(|resource| chosen(&resource.target)).for_each(|resource| resource.doubt());
         for claim in self.claims().iter().filter(|claim| chosen(&claim.resource.target)) {
             self.drive(claim, Event::Noticed(Notice::Check), Instant::now());
         }
-        self.announce(Update::Resync);
     }
 
     fn is_watching(&self, path: &str) -> bool {

@@ -3,6 +3,7 @@
 use std::{
     fmt,
     pin::Pin,
+    sync::atomic::Ordering,
     task::{Context, Poll},
     time::{Duration, Instant},
 };
@@ -14,11 +15,14 @@ use super::{
     guard::{format_id, nest},
 };
 use crate::{
-    Error, Result, Token, blame,
-    protocol::{Ask, Mode},
-    session::{Hold, Wait, undeclared},
+    Error, Kind, ResourceId, Result, Token, blame,
+    protocol::{Ask, Mode, Op},
+    session::{Hold, Resource, Session, Wait},
     values::DEFAULT_WAIT,
 };
+
+/// How long a drain of an undeclared tracker looks for a lock of its name.
+const LOOK_TIMEOUT: Duration = Duration::from_millis(100);
 
 impl Tracker {
     /// Closes the gate, waits until no work at all is in flight, and keeps it so until the [`Drain`] is
@@ -58,12 +62,28 @@ impl Future for Draining {
             let hold = tracker.ask(Ask::new(Mode::Drain, !timeout.is_zero()), Wait::from_now(*timeout));
             async move {
                 let grant = blame::granted(&hold, drop).await?;
-                undeclared::warn_of_drain(&hold.session, &hold.claim.resource);
+                warn_of_lock(&hold.session, &hold.claim.resource).await;
                 Ok(Drain { hold, token: grant.token })
             }
             .boxed()
         };
         waiting.get_or_insert_with(start).poll_unpin(context)
+    }
+}
+
+/// A tracker that nobody uses is drained at once, which says nothing of a lock that was meant. It looks once.
+async fn warn_of_lock(session: &Session, tracker: &Resource) {
+    if tracker.view().is_declared() || tracker.was_drained.swap(true, Ordering::Relaxed) {
+        return;
+    }
+    let id = &tracker.id;
+    let lock = session.resources.get_or_add(ResourceId::new(Kind::Lock, id.namespace.clone(), id.name.clone()));
+    let look = tokio::time::timeout(LOOK_TIMEOUT, session.call(&lock, Op::Read { watch: false })).await;
+    if matches!(look, Ok(Ok((_, view))) if view.exists()) {
+        tracing::warn!(
+            "{id} is not declared, and a lock has its name: a drain neither waits for that lock's holders nor keeps \
+             them out. If the tracker is meant, declare it"
+        );
     }
 }
 

@@ -1,6 +1,6 @@
 //! A tracker, and the terms on which a handle counts in it.
 
-use std::{fmt, sync::Arc, time::Instant};
+use std::{fmt, sync::Arc};
 
 use crate::{
     Lease, Name, Note, Result, Threshold, Token, TrackerStatus,
@@ -50,6 +50,14 @@ impl Tracker {
         self
     }
 
+    /// Refuses to use the tracker while it is not declared, as [`ClientBuilder::require_declared`](crate::ClientBuilder::require_declared)
+    /// does for a whole client. A tracker that nobody uses is idle, so without this a misspelt name is drained at once.
+    #[must_use]
+    pub fn require_declared(mut self) -> Self {
+        Arc::make_mut(&mut self.terms).require_declared = true;
+        self
+    }
+
     /// The tracker's name.
     pub fn name(&self) -> &Name {
         &self.resource.id.name
@@ -60,7 +68,7 @@ impl Tracker {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn set_blocked(&self) -> Result<()> {
-        undeclared::check_first(&self.session, &self.resource).await?;
+        undeclared::check_first(&self.session, &self.resource, &self.terms).await?;
         self.set(true).await
     }
 
@@ -77,9 +85,7 @@ impl Tracker {
             config.blocked = blocked;
             Ok(())
         })
-        .await?;
-        undeclared::warn(&self.session, &self.resource, None, Instant::now());
-        Ok(())
+        .await
     }
 
     /// Frees the guard or drain that [`Self::status`] shows with this token, and says whether there was one.

@@ -53,7 +53,7 @@ impl Watcher {
     async fn next(&mut self) -> Result<TrackerState> {
         let view = self.next_view().await?;
         self.seen = None;
-        undeclared::check(&self.tracker.session, &self.tracker.resource).await?;
+        undeclared::check(&self.tracker.session, &self.tracker.resource, &self.tracker.terms).await?;
         Ok(self.take(&view))
     }
 
@@ -104,7 +104,7 @@ impl Tracker {
     /// If Redis cannot be reached.
     pub async fn is_blocked(&self) -> Result<bool> {
         let view = self.session.settle(&self.resource).await?;
-        undeclared::check(&self.session, &self.resource).await?;
+        undeclared::check(&self.session, &self.resource, &self.terms).await?;
         Ok(!view.is_idle(self.threshold, self.terms.lease))
     }
 
@@ -132,7 +132,7 @@ impl Tracker {
         let view = self.resource.view();
         let is_busy_anyway = view.is_blocked_by_hand() || view.held >= view.threshold(self.threshold).into();
         let held_back = view.held_back(self.terms.lease).filter(|_| !is_busy_anyway);
-        let error = self.session.timed_out(&self.resource.id, ("was still busy", None), timeout, held_back);
+        let error = self.session.timed_out(&self.resource, ("was still busy", None), timeout, held_back);
         Err(blame::explain_busy(error, (&self.session, &self.resource, &self.terms), timeout).await)
     }
 

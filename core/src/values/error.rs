@@ -12,6 +12,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
+    is_undeclared: bool,
     obstacle: Option<Arc<Obstacle>>,
     message: Arc<str>,
 }
@@ -20,7 +21,7 @@ pub struct Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A name, number or setting is out of range, or a required declaration is missing.
+    /// A name, number or setting is out of range, or no declaration or limit covers the request.
     Invalid,
     /// The weight asked for is above the lock's limit, so it could never be granted.
     Overweight,
@@ -32,13 +33,13 @@ pub enum ErrorKind {
     Lost,
     /// The declaration belongs to someone else.
     Conflict,
-    /// Redis refuses us: credentials, rights, its version, or state in a newer format.
+    /// Redis refuses us: credentials, rights, its version or settings, or state in another format.
     Rejected,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
-        Self { kind, obstacle: None, message: message.into() }
+        Self { kind, is_undeclared: false, obstacle: None, message: message.into() }
     }
 
     pub(crate) fn timeout(obstacle: Option<Obstacle>, message: impl Into<Arc<str>>) -> Self {
@@ -51,6 +52,10 @@ impl Error {
 
     pub(crate) fn invalid(message: impl Into<Arc<str>>) -> Self {
         Self::new(ErrorKind::Invalid, message)
+    }
+
+    pub(crate) fn undeclared(message: impl Into<Arc<str>>) -> Self {
+        Self { is_undeclared: true, ..Self::invalid(message) }
     }
 
     pub(crate) fn unavailable(message: impl Into<Arc<str>>) -> Self {
@@ -72,10 +77,15 @@ impl Error {
         self.obstacle.as_deref()
     }
 
-    /// Whether it is a [`Timeout`](ErrorKind::Timeout) in the hold-back that follows a restart or failover of Redis.
+    /// Whether it is a [`Timeout`](ErrorKind::Timeout) in the hold-back that follows a start or failover of Redis.
     /// Nothing is granted then, so it does not show that anyone else is at work.
     pub fn is_held_back(&self) -> bool {
         self.obstacle() == Some(&Obstacle::Recovering)
+    }
+
+    /// Whether it is [`Invalid`](ErrorKind::Invalid) because the lock or tracker is not declared.
+    pub fn is_undeclared(&self) -> bool {
+        self.is_undeclared
     }
 
     /// Whether the same call may succeed later, with nothing changed by the caller.

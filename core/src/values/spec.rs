@@ -12,7 +12,7 @@ use crate::{Lease, MaxLocks, MaxTotal, Name, Namespace, Rates, Threshold};
 #[serde(rename_all = "camelCase", default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct LockSpec {
-    /// The most weight that may be held at once, for each key.
+    /// The most weight that may be held at once: for each key, if it [takes keys](Self::takes_keys).
     pub max_locks: MaxLocks,
     /// The lease of every permit and queue place.
     pub lease_seconds: Lease,
@@ -20,12 +20,22 @@ pub struct LockSpec {
     pub suspend: bool,
     /// A grant or renewal counts only once this many Redis replicas have it.
     pub min_replicas: u8,
+    /// Give each key `max_locks` of its own, with no bound on all of them together.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub per_key: bool,
     /// The most weight that may be held at once under all keys, and no key, together. Keys share it fairly.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_total: Option<MaxTotal>,
     /// How fast permits may be granted.
     #[serde(skip_serializing_if = "Rates::is_empty")]
     pub rates: Rates,
+}
+
+impl LockSpec {
+    /// Whether requests may name a key: it has `per_key`, a total, or a rate for each key. Otherwise they are refused.
+    pub fn takes_keys(&self) -> bool {
+        self.per_key || self.max_total.is_some() || self.rates.iter().any(|rate| rate.per_key)
+    }
 }
 
 /// A declared tracker. It wins over the threshold and lease that a handle brings.

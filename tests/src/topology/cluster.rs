@@ -7,6 +7,7 @@ use crate::server::ADMIN;
 use crate::{Redis, eventually, free_port};
 
 const SHARDS: usize = 3;
+const PARTITIONS: usize = 64;
 const SLOTS: usize = 16_384;
 
 impl TopologyBuilder {
@@ -51,6 +52,13 @@ impl TopologyBuilder {
                     && nodes.matches("slave").count() == SHARDS * self.replicas
             });
         }
+        for partition in (0..PARTITIONS).filter(|_| !self.server.without_init) {
+            assert!(
+                topology.servers[..SHARDS].iter().any(|server| server.init(partition).is_ok()),
+                "no node has the root"
+            );
+        }
+        topology.wait_for_replicas();
         topology.url = format!("{}://127.0.0.1:{}", topology.scheme(), topology.servers[0].client_port());
         topology
     }

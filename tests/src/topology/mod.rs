@@ -41,6 +41,12 @@ impl TopologyBuilder {
         self
     }
 
+    /// Leaves the servers empty, so that they hold grants back.
+    pub fn without_init(mut self) -> Self {
+        self.server = self.server.without_init();
+        self
+    }
+
     /// Serves TLS under a private CA, and demands a client certificate.
     pub fn tls(self) -> Self {
         self.tls_named(pki::LOOPBACK)
@@ -81,6 +87,9 @@ impl TopologyBuilder {
     pub fn single(self) -> Topology {
         let mut topology = self.empty();
         let primary = self.data_server(&topology, &[]);
+        if !self.server.without_init {
+            primary.init(0).expect("write the root");
+        }
         let follow = [format!("replicaof 127.0.0.1 {}", primary.client_port())];
         topology.url = format!("{}://127.0.0.1:{}", topology.scheme(), primary.client_port());
         topology.servers.push(primary);
@@ -107,6 +116,7 @@ impl TopologyBuilder {
         let mut server = self
             .server
             .clone()
+            .without_init()
             .config(format!("user {REPLICATION} on >{REPLICATION} ~* &* +@all"))
             .config(format!("masteruser {REPLICATION}\nmasterauth {REPLICATION}"))
             .config("repl-diskless-sync-delay 0")

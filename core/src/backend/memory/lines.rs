@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    Key,
+    Key, MaxLocks,
     protocol::{Entry, EntryId, Mode, Terms, View},
 };
 
@@ -27,7 +27,8 @@ impl Entry {
             token: 0,
             stamp,
             weight: terms.weight.get(),
-            max_locks: terms.max_locks.get(),
+            max_locks: terms.max_locks.map_or(0, MaxLocks::get),
+            lowest_limit: 0,
             priority: terms.priority,
             key: terms.key.clone(),
             instance: terms.instance.clone(),
@@ -52,6 +53,8 @@ impl Entry {
 #[derive(Default)]
 struct Line {
     held: u64,
+    /// The lowest limit that was brought since it was last empty, or zero.
+    lowest: u32,
     queue: BTreeMap<Rank, EntryId>,
 }
 
@@ -89,6 +92,19 @@ impl Lines {
         self.line(line).map_or(0, |line| line.held)
     }
 
+    pub fn lowest(&self, line: &LineId) -> u32 {
+        self.line(line).map_or(0, |line| line.lowest)
+    }
+
+    /// Takes note of the limit that an entry in the pool has brought. Says whether that lowers an earlier one.
+    pub fn note_limit(&mut self, id: &LineId, limit: u32) -> bool {
+        let line = if *id == LineId::Plain { Some(&mut self.plain) } else { self.others.get_mut(id) };
+        let Some(line) = line.filter(|line| limit != 0 && (line.lowest == 0 || limit < line.lowest)) else {
+            return false;
+        };
+        std::mem::replace(&mut line.lowest, limit) != 0
+    }
+
     pub fn all_held(&self) -> u64 {
         self.plain.held + self.keyed_held
     }
@@ -119,9 +135,23 @@ impl Lines {
         self.entries.insert(entry.id.clone(), entry);
     }
 
+    /// Takes out an entry that will be put in again, changed.
     pub fn extract(&mut self, id: &EntryId) -> Option<Entry> {
         let entry = self.entries.remove(id)?;
         self.count(&entry, -1);
+        Some(entry)
+    }
+
+    /// Takes it out for good.
+    pub fn remove(&mut self, id: &EntryId) -> Option<Entry> {
+        let entry = self.extract(id)?;
+        let line = entry.line();
+        if self.line(&line).is_some_and(|line| line.held == 0 && line.queue.is_empty()) {
+            match line {
+                LineId::Plain => self.plain.lowest = 0,
+                LineId::Keyed(_) | LineId::Drains => drop(self.others.remove(&line)),
+            }
+        }
         Some(entry)
     }
 
@@ -139,9 +169,6 @@ impl Lines {
             _ => {}
         }
         if id != LineId::Plain {
-            if line.held == 0 && line.queue.is_empty() {
-                self.others.remove(&id);
-            }
             self.keyed_held = self.keyed_held.saturating_add_signed(held);
             self.keyed_waiting = self.keyed_waiting.saturating_add_signed(waiting);
         }

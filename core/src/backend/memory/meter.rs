@@ -3,15 +3,30 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Cost, Obstacle, Rate, RateName};
+use crate::{Cost, Obstacle, Rate, RateName, Rates};
 
 const LONGEST_DEBT: Duration = Duration::from_secs(366 * 24 * 3600);
+
+const WASTE_WINDOW: Duration = Duration::from_secs(10);
+const TOLERATED_WASTE: f64 = 0.05;
+const LONGEST_LATENESS: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Meter {
     pub paused_until: Option<Instant>,
-    /// Each rate's level, and when it had that.
-    levels: Vec<(RateName, f64, Instant)>,
+    levels: Vec<Level>,
+    /// The rate that a waiter waits for.
+    binding: Option<RateName>,
+    /// The seconds of that rate that went unused lately, and when that was.
+    wasted: Option<(f64, Instant)>,
+}
+
+struct Level {
+    rate: RateName,
+    amount: f64,
+    at: Instant,
+    /// The one that the rate had then.
+    interval: f64,
 }
 
 /// The seconds in which a cost of 1 drains.
@@ -24,9 +39,44 @@ pub(super) fn cost_of(rate: &Rate, costs: &[Cost]) -> u64 {
 }
 
 impl Meter {
+    /// Below zero by what has drained since it was empty.
+    fn balance(&self, rate: &Rate, now: Instant) -> f64 {
+        let Some(level) = self.levels.iter().find(|level| level.rate == rate.name) else { return 0.0 };
+        // A rate that was lowered since is empty when the old one would have been.
+        let amount = level.amount * (level.interval / interval(rate)).min(1.0);
+        amount - now.saturating_duration_since(level.at).as_secs_f64() / interval(rate)
+    }
+
     fn level(&self, rate: &Rate, now: Instant) -> f64 {
-        let Some((_, level, at)) = self.levels.iter().find(|(name, ..)| *name == rate.name) else { return 0.0 };
-        (level - now.saturating_duration_since(*at).as_secs_f64() / interval(rate)).max(0.0)
+        self.balance(rate, now).max(0.0)
+    }
+
+    fn wasted(&self, now: Instant) -> f64 {
+        let fade = |at| (-now.saturating_duration_since(at).div_duration_f64(WASTE_WINDOW)).exp();
+        self.wasted.map_or(0.0, |(seconds, at)| seconds * fade(at))
+    }
+
+    fn waste(&mut self, seconds: f64, now: Instant) {
+        self.wasted = Some(((self.wasted(now) + seconds).min(WASTE_WINDOW.as_secs_f64()), now));
+    }
+
+    pub fn is_wasteful(&self, now: Instant) -> bool {
+        self.wasted(now) > TOLERATED_WASTE * WASTE_WINDOW.as_secs_f64()
+    }
+
+    /// Notes what a waiter now waits for.
+    pub fn bind(&mut self, obstacle: &Obstacle) {
+        if let Obstacle::Rate(rate) = obstacle {
+            self.binding = Some(rate.clone());
+        }
+    }
+
+    /// Forgets that, and counts the time for which the rate has been empty meanwhile.
+    pub fn unbind(&mut self, rates: &Rates, now: Instant) {
+        if let Some(rate) = self.binding.take().and_then(|name| rates.named(name.as_str())) {
+            let late = -self.balance(rate, now) * interval(rate);
+            self.waste(late.clamp(0.0, LONGEST_LATENESS.as_secs_f64()), now);
+        }
     }
 
     /// How long until a rate's level has fallen to `level`.
@@ -59,10 +109,15 @@ impl Meter {
 
     /// A refund never builds up credit.
     pub fn add(&mut self, rate: &Rate, amount: f64, now: Instant) {
-        let level = (self.level(rate, now) + amount).clamp(0.0, LONGEST_DEBT.as_secs_f64() / interval(rate));
+        let (amount, interval) = (self.level(rate, now) + amount, interval(rate));
+        if amount < 0.0 && self.binding.as_ref() == Some(&rate.name) {
+            self.waste(-amount * interval, now);
+        }
         // Threads read the clock before their turn, so `now` may be a little in the past.
-        let earlier = self.levels.extract_if(.., |(name, ..)| *name == rate.name).next();
-        self.levels.push((rate.name.clone(), level, earlier.map_or(now, |(.., at)| at.max(now))));
+        let earlier = self.levels.extract_if(.., |level| level.rate == rate.name).next();
+        let (amount, at) =
+            (amount.clamp(0.0, LONGEST_DEBT.as_secs_f64() / interval), earlier.map_or(now, |level| level.at.max(now)));
+        self.levels.push(Level { rate: rate.name.clone(), amount, at, interval });
     }
 
     /// How long until there is nothing left to remember.

@@ -98,10 +98,12 @@ impl Pace {
             Some(Filed::Resting(at)) => _ = self.resting.remove(&(at, line.clone())),
             None => {}
         }
+        record.meter.unbind(rules.declared.rates(), now);
         let filed = if let Some(head) = lines.head(line).filter(|head| rules.has_room(lines, head)) {
             record.served = served.or(record.served);
             record.chosen.take_if(|chosen| *chosen != head.id);
             if let Some((wait, why)) = record.meter.wait(rules.rates(true), &head.costs, now) {
+                record.meter.bind(&why);
                 self.sleeping.insert((now + wait, line.clone()), why);
                 Filed::Sleeping(now + wait)
             } else {
@@ -134,6 +136,7 @@ impl Pace {
         for line in [due(&mut self.sleeping.keys()), due(&mut self.resting.iter())].concat() {
             self.file(scene, &line, None);
         }
+        self.meter.unbind(rules.declared.rates(), now);
         let line = self.ready.first()?.1.clone();
         let (head, paused) = (lines.head(&line)?, !self.meter.pause(now).is_zero());
         let free = rules.total().map(|total| total.saturating_sub(lines.all_held()));
@@ -142,6 +145,7 @@ impl Pace {
         } else if !paused && free.is_some_and(|free| free < head.weight.into()) {
             (Obstacle::Total, None)
         } else if let Some((wait, why)) = self.meter.wait(rules.rates(false), &head.costs, now) {
+            self.meter.bind(&why);
             (why, Some(now + wait))
         } else {
             return Some(head.id.clone());
@@ -159,7 +163,13 @@ impl Pace {
         let (obstacle, until) = self.hindrance.take().unzip();
         let sleeper = self.sleeping.first_key_value();
         let wake = until.flatten().into_iter().chain(sleeper.map(|((at, _), _)| *at)).min();
+        let waited_for = match (&obstacle, sleeper) {
+            (Some(Obstacle::Rate(_)), _) => Some(&self.meter),
+            (None, Some(((_, line), Obstacle::Rate(_)))) => self.records.get(line).map(|record| &record.meter),
+            _ => None,
+        };
         Pacing {
+            burst_is_too_small: waited_for.is_some_and(|meter| meter.is_wasteful(now)),
             wake: wake.map(|at| at.saturating_duration_since(now).max(Duration::from_micros(1))),
             turn: None,
             obstructed_key: sleeper.filter(|_| obstacle.is_none()).map(|((_, line), _)| match line {

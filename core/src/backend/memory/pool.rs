@@ -39,7 +39,8 @@ impl Clock {
 pub(super) struct Call<'a> {
     clock: &'a mut Clock,
     now: Instant,
-    pub notices: Vec<(u64, Notice)>,
+    /// Each with its entry's client and serial.
+    pub notices: Vec<((u64, u64), Notice)>,
     pub announce: bool,
 }
 
@@ -49,8 +50,8 @@ impl<'a> Call<'a> {
     }
 
     fn tell(&mut self, id: &EntryId, notice: Notice) {
-        if let EntryId::Leased { serial, .. } = id {
-            self.notices.push((*serial, notice));
+        if let EntryId::Leased { client, serial } = id {
+            self.notices.push(((*client, *serial), notice));
         }
     }
 }
@@ -88,14 +89,16 @@ impl Pool {
             Op::Warn { id, token } => self.warn(call, id, *token),
             Op::Detach { id, to, ttl } => self.detach(call, id, to, *ttl),
             Op::Adopt { id, terms, token, ttl } => self.adopt(call, id, terms, *token, *ttl),
-            Op::Read { .. } | Op::Restore(_) => Outcome::Done,
+            Op::Read { .. } | Op::Restore(_) | Op::RestoreLease(_) | Op::Init => Outcome::Done,
             Op::Inspect { .. } => {
-                let entries = self.lines.entries().cloned().collect();
+                let listed = |entry: &Entry| Entry { lowest_limit: self.lines.lowest(&entry.line()), ..entry.clone() };
+                let entries = self.lines.entries().map(listed).collect();
                 Outcome::Page(Box::new(Page { cursor: 0, now: Clock::now(), entries }))
             }
             Op::Configure { expect, config } => self.configure(call, *expect, config.as_deref()),
             Op::Settle { id, actual } => self.settle(call, id, actual),
-            Op::BackOff { terms, pause } => self.back_off(call, terms.key.as_ref(), Some(call.now + *pause)),
+            Op::BackOff { key: Some(_), .. } if self.declared.refuses_keys() => Outcome::Unfit,
+            Op::BackOff { key, pause } => self.back_off(call, key.as_ref(), Some(call.now + *pause)),
             Op::ClearBackOff { key } => self.back_off(call, key.as_ref(), None),
         };
         (outcome, self.close(call, matches!(op, Op::Inspect { .. })))
@@ -131,17 +134,19 @@ impl Pool {
         if terms.costs.iter().any(|cost| self.declared.rates().objection(cost).is_some()) {
             return Outcome::Unfit;
         }
-        if let Some(limit) = self.rules().overweight(&entry) {
-            return Outcome::Overweight { limit };
+        if let Some(refusal) = self.rules().refusal(&self.lines, &entry) {
+            return refusal;
         }
-        let line = entry.line();
+        let (line, limit) = (entry.line(), entry.max_locks);
         let nested = ask.parent.as_ref().and_then(|id| self.lines.get(id)).is_some_and(|parent| parent.token != 0);
         let first = self.lines.head(&line).is_none_or(|head| entry.rank() < head.rank());
         if self.pace.is_some() {
             // Everyone takes a turn, and a try stands in the queue for an instant.
             self.lines.insert(entry);
+            if ask.may_queue {
+                self.note_limit(call, &line, limit);
+            }
             self.review(call, &line, None);
-            call.notices.retain(|(serial, _)| !matches!(id, EntryId::Leased { serial: own, .. } if own == serial));
             if !ask.may_queue && self.lines.get(id).is_some_and(|entry| entry.token == 0) {
                 self.remove(call, id);
                 return Outcome::Refused;
@@ -153,7 +158,26 @@ impl Pool {
         } else {
             return Outcome::Refused;
         }
+        self.note_limit(call, &line, limit);
+        // The answer tells it.
+        call.notices.retain(|&((client, serial), _)| *id != EntryId::Leased { client, serial });
         self.report(id, ask.wants_place)
+    }
+
+    /// Waiters may be too heavy for a lower limit.
+    fn note_limit(&mut self, call: &mut Call<'_>, line: &LineId, limit: u32) {
+        if self.lines.note_limit(line, limit) && !self.declared.is_declared() {
+            self.turn_away_hopeless(call);
+            self.review(call, line, None);
+        }
+    }
+
+    fn turn_away_hopeless(&mut self, call: &mut Call<'_>) {
+        let hopeless = self.lines.entries().filter(|entry| self.rules().refusal(&self.lines, entry).is_some());
+        for id in hopeless.map(|entry| entry.id.clone()).collect::<Vec<_>>() {
+            self.lines.remove(&id);
+            call.tell(&id, Notice::Check);
+        }
     }
 
     fn renew(&mut self, id: &EntryId, weight: u32, place: bool) -> Outcome {
@@ -203,8 +227,9 @@ impl Pool {
             return Outcome::Done;
         }
         let entry = Entry { token, ..Entry::new(id, Mode::Permit, terms, token) };
-        let line = entry.line();
+        let (line, limit) = (entry.line(), entry.max_locks);
         self.lines.insert(entry);
+        self.note_limit(call, &line, limit);
         self.review(call, &line, None);
         Outcome::Missing
     }
@@ -215,12 +240,8 @@ impl Pool {
         }
         self.declared.config = config.map(|config| Arc::new(Config { version: call.clock.tick(), ..config.clone() }));
         self.lines.changed = true;
-        let overweight = self.lines.entries().filter(|entry| self.rules().overweight(entry).is_some());
         let mut lines = self.lines.ids();
-        for id in overweight.map(|entry| entry.id.clone()).collect::<Vec<_>>() {
-            self.lines.extract(&id);
-            call.tell(&id, Notice::Check);
-        }
+        self.turn_away_hopeless(call);
         if self.declared.is_paced() {
             self.pace.get_or_insert_default();
         }
@@ -283,13 +304,16 @@ impl Pool {
     }
 
     fn remove(&mut self, call: &mut Call<'_>, id: &EntryId) {
-        let Some(entry) = self.lines.extract(id) else { return };
+        let Some(entry) = self.lines.remove(id) else { return };
         if let EntryId::Detached(_) = id {
             self.ends.remove(id);
         }
         if entry.mode == Mode::Permit {
             let served = (entry.token != 0 && self.rules().total().is_some()).then(|| call.clock.tick());
             self.review(call, &entry.line(), served);
+            if entry.key.is_some() && self.declared.refuses_keys() {
+                self.review(call, &LineId::Plain, None);
+            }
         } else {
             self.review_all(call, &[LineId::Plain, LineId::Drains], None);
         }

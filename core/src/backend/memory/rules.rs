@@ -3,7 +3,7 @@
 use super::lines::{LineId, Lines};
 use crate::{
     LockSpec, Rate,
-    protocol::{Entry, Mode, View},
+    protocol::{Entry, Mode, Outcome, View},
 };
 
 /// A pool's declaration, applied to its entries.
@@ -30,20 +30,34 @@ impl<'a> Rules<'a> {
         self.spec().is_some_and(|spec| spec.suspend) || self.declared.tracker_spec().is_some_and(|spec| spec.suspend)
     }
 
-    fn limit(self, entry: &Entry) -> u32 {
-        self.spec().map_or(entry.max_locks, |spec| spec.max_locks.get())
+    /// The declared one; or else the lowest of the entry's own and its line's. Zero if there is none.
+    fn limit(self, lines: &Lines, entry: &Entry) -> u32 {
+        self.spec().map(|spec| spec.max_locks.get()).unwrap_or_else(|| match lines.lowest(&entry.line()) {
+            0 => entry.max_locks,
+            lowest => lowest.min(entry.max_locks),
+        })
     }
 
-    /// The limit that a permit's weight is over, if there is one.
-    pub fn overweight(self, entry: &Entry) -> Option<u32> {
-        let limit = self.limit(entry).min(self.total().map_or(u32::MAX, |total| total as u32));
-        (entry.mode == Mode::Permit && entry.token == 0 && entry.weight > limit).then_some(limit)
+    /// Why a permit that is not granted yet never can be.
+    pub fn refusal(self, lines: &Lines, entry: &Entry) -> Option<Outcome> {
+        if entry.mode != Mode::Permit || entry.token != 0 {
+            return None;
+        }
+        let limit = self.limit(lines, entry).min(self.total().map_or(u32::MAX, |total| total as u32));
+        if limit == 0 || (entry.key.is_some() && self.declared.refuses_keys()) {
+            return Some(Outcome::Unfit);
+        }
+        (entry.weight > limit).then_some(Outcome::Overweight { limit })
     }
 
     pub fn has_room(self, lines: &Lines, entry: &Entry) -> bool {
         let no_drain = || lines.held(&LineId::Drains) == 0;
         match entry.mode {
-            Mode::Permit => lines.held(&entry.line()) + u64::from(entry.weight) <= u64::from(self.limit(entry)),
+            Mode::Permit => {
+                // Those who took a key before the declaration count against its one limit.
+                let held = if self.declared.refuses_keys() { lines.all_held() } else { lines.held(&entry.line()) };
+                held + u64::from(entry.weight) <= u64::from(self.limit(lines, entry))
+            }
             Mode::Guard | Mode::Share => no_drain(),
             Mode::Drain => no_drain() && lines.held(&LineId::Plain) == 0,
         }

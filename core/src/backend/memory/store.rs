@@ -2,30 +2,39 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
-    sync::{Arc, OnceLock, Weak},
+    sync::{Arc, Weak},
     time::Instant,
 };
 
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use tokio::sync::watch;
 
 use super::pool::{Call, Clock, Pool};
 use crate::{
     EventsFrom, Finding, Namespace, ResourceId, Result, Severity,
     backend::contract::{Backend, EVENTS_KEPT, Extent, Listener, Request},
+    protocol::{Op, View},
 };
 
-#[derive(Default)]
+/// One client's way into a store.
 pub(crate) struct Memory {
-    listener: OnceLock<Weak<dyn Listener>>,
+    client: u64,
+    store: Arc<Store>,
+}
+
+#[derive(Default)]
+struct Store {
     state: Mutex<State>,
     logs: Mutex<HashMap<Namespace, watch::Sender<EventLog>>>,
 }
 
 #[derive(Default)]
 struct State {
+    /// By client.
+    listeners: Vec<(u64, Weak<dyn Listener>)>,
     clock: Clock,
     pools: HashMap<Arc<str>, Pool>,
     /// Empty pools stay, to spare a busy lock their allocation, until there are this many pools.
@@ -56,22 +65,39 @@ impl EventLog {
 }
 
 impl Memory {
+    /// With a store of its own.
+    pub fn private(client: u64) -> Self {
+        Self { client, store: Arc::default() }
+    }
+
+    /// With the store that this process shares. A forked child gets its own, since nobody there would release what
+    /// the parent holds.
+    pub fn of_process(client: u64) -> Self {
+        static SHARED: Mutex<Option<(u32, Arc<Store>)>> = Mutex::new(None);
+        let (mut shared, process) = (SHARED.lock(), std::process::id());
+        shared.take_if(|(owner, _)| *owner != process);
+        Self { client, store: shared.get_or_insert_with(|| (process, Arc::default())).1.clone() }
+    }
+
     fn log(&self, namespace: &Namespace) -> watch::Sender<EventLog> {
-        self.logs.lock().entry(namespace.clone()).or_default().clone()
+        self.store.logs.lock().entry(namespace.clone()).or_default().clone()
     }
 }
 
 #[async_trait]
 impl Backend for Memory {
     fn report_to(&self, listener: Weak<dyn Listener>) {
-        self.listener.get_or_init(|| listener);
+        let listeners = &mut self.store.state.lock().listeners;
+        listeners.retain(|(_, listener)| listener.strong_count() > 0);
+        listeners.push((self.client, listener));
     }
 
     fn submit(&self, request: Request) {
-        let Some(listener) = self.listener.get().and_then(Weak::upgrade) else { return };
         let (target, now) = (request.target.clone(), request.sent);
-        let mut state = self.state.lock();
-        let State { clock, pools, prune_at } = &mut *state;
+        let mut state = self.store.state.lock();
+        let State { listeners, clock, pools, prune_at } = &mut *state;
+        let listeners: SmallVec<[_; 1]> =
+            listeners.iter().filter_map(|(client, listener)| Some((*client, listener.upgrade()?))).collect();
         if pools.len() >= *prune_at {
             pools.retain(|_, pool| !pool.is_empty(Instant::now()));
             *prune_at = 2 * pools.len() + 256;
@@ -81,16 +107,17 @@ impl Backend for Memory {
         let (outcome, view) = pool.run(&mut call, &request.op);
         let Call { notices, announce, .. } = call;
         // Under the mutex, so that watchers see views in order. All that follows may submit again.
-        listener.viewed(&target.path, &view, now);
+        listeners.iter().for_each(|(_, listener)| listener.viewed(&target.path, &view, now));
         drop(state);
-        request.finish(Some(&*listener), now, Ok((outcome, &view)));
-        for (serial, notice) in notices {
-            if let Some(waker) = listener.noticed(serial, notice, now) {
+        let listener_of = |wanted| listeners.iter().find(|(client, _)| *client == wanted).map(|(_, found)| &**found);
+        request.finish(listener_of(self.client), now, Ok((outcome, &view)));
+        for ((client, serial), notice) in notices {
+            if let Some(waker) = listener_of(client).and_then(|listener| listener.noticed(serial, notice, now)) {
                 waker.wake();
             }
         }
         if let Some(id) = announce.then(|| ResourceId::from_path(&target.path)).flatten() {
-            listener.changed(id);
+            listeners.iter().for_each(|(_, listener)| listener.changed(id.clone()));
         }
     }
 
@@ -102,12 +129,16 @@ impl Backend for Memory {
         Ok(())
     }
 
+    async fn ask_partitions(&self, _: Op) -> Result<Vec<View>> {
+        Ok(vec![View::default()])
+    }
+
     async fn follow_changes(&self) -> Result<()> {
         Ok(())
     }
 
     async fn list(&self, namespace: Option<&Namespace>, _: Extent) -> Result<Vec<ResourceId>> {
-        let (state, now) = (self.state.lock(), Instant::now());
+        let (state, now) = (self.store.state.lock(), Instant::now());
         let ids = state
             .pools
             .iter()
@@ -117,7 +148,7 @@ impl Backend for Memory {
     }
 
     fn wants_events(&self, namespace: &Namespace) -> bool {
-        self.logs.lock().get(namespace).is_some_and(|log| log.receiver_count() > 0)
+        self.store.logs.lock().get(namespace).is_some_and(|log| log.receiver_count() > 0)
     }
 
     async fn publish_events(&self, namespace: &Namespace, events: &[(&str, &str)]) -> Result<()> {

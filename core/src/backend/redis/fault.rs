@@ -55,6 +55,14 @@ impl Fault {
         Self { remedy: Remedy::None, error: Error::new(ErrorKind::Rejected, message) }
     }
 
+    /// `INFO` is denied, or has no run id.
+    pub fn anonymous(address: &Address) -> Self {
+        Self::rejected(format!(
+            "Redis at {address} does not tell its run id in INFO, so a restart or failover could pass unnoticed: \
+             allow INFO, as with `ACL SETUSER <user> +info`"
+        ))
+    }
+
     pub fn garbled(address: &Address) -> Self {
         Self::unreachable(address, "its answer could not be read")
     }
@@ -93,6 +101,11 @@ impl Fault {
                 "Redis at {address} holds Penstock state in format {detail}, and this client reads format {FORMAT}: \
                  upgrade Penstock"
             )),
+            "PENSTOCKOLD" => Self::rejected(format!(
+                "Redis at {address} is in use by Penstock 0.1 (clients connected: {detail}), which cannot share it with \
+                 this version: stop those clients, or shut them out with `penstock init --upgrade`"
+            )),
+            "PENSTOCKINFO" => Self::anonymous(address),
             "PENSTOCKTIME" => Self::rejected(format!(
                 "Redis at {address} refuses TIME inside scripts, and leases need the server's clock: allow +time, or \
                  use a server that has it"

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     Error, EventsFrom, Finding, Kind, Namespace, ResourceId, Result,
     backend::{Backend, Extent, Listener, ReplyTo, Request},
-    protocol::{Op, PATIENCE, Target},
+    protocol::{Op, PATIENCE, Target, View},
 };
 
 /// How long a first connection that is refused is tried again, and how long all of connecting may take.
@@ -69,7 +69,7 @@ impl Redis {
         let topology = discovered.map_err(|_| Error::stopped())??;
         let lanes = (0..topology.partitions()).map(|_| Default::default()).collect();
         let redis = Self { shared: Arc::new(Shared::new(topology, client)), runtime, lanes, _thread: thread };
-        // This shows a denied right or a newer format now, and from here on the client notices lost data.
+        // This shows a denied right or another format now, and from here on the client notices lost data.
         let flushed = tokio::time::timeout_at(deadline, redis.flush()).await;
         flushed.unwrap_or_else(|_| Err(redis.shared.last_error.lock().take().unwrap_or(slow)))?;
         Ok(redis)
@@ -102,16 +102,16 @@ impl Redis {
         }
     }
 
-    /// Sends a read down each of these partitions' lanes, and so waits for all that is ahead of it.
-    async fn read_through(&self, partitions: impl Iterator<Item = usize>) -> Result<()> {
+    /// Sends an operation down each of these partitions' lanes, and so waits for all that is ahead of it.
+    async fn ask(&self, partitions: impl Iterator<Item = usize>, op: Op) -> Result<Vec<View>> {
         let barrier = Target::new(Kind::Lock, "barrier".into());
         let answers = partitions.map(|partition| {
             let (caller, answer) = oneshot::channel();
-            let request = Request::new(&barrier, Op::Read { watch: false }, ReplyTo::Caller(caller), Instant::now());
+            let request = Request::new(&barrier, op.clone(), ReplyTo::Caller(caller), Instant::now());
             drop(self.send(partition, Track::Main, request));
-            async { answer.await.map_err(|_| Error::stopped())? }
+            async { Ok(answer.await.map_err(|_| Error::stopped())??.1) }
         });
-        try_join_all(answers.collect::<Vec<_>>()).await.map(drop)
+        try_join_all(answers.collect::<Vec<_>>()).await
     }
 
     /// Runs work that may open connections where the client's connections live.
@@ -142,13 +142,17 @@ impl Backend for Redis {
     }
 
     async fn flush(&self) -> Result<()> {
-        self.read_through((0..self.lanes.len()).filter(|index| *index == 0 || self.lanes[*index][0].get().is_some()))
-            .await
+        let in_use = (0..self.lanes.len()).filter(|index| *index == 0 || self.lanes[*index][0].get().is_some());
+        self.ask(in_use, Op::Read { watch: false }).await.map(drop)
+    }
+
+    async fn ask_partitions(&self, op: Op) -> Result<Vec<View>> {
+        self.ask(0..self.lanes.len(), op).await
     }
 
     async fn follow_changes(&self) -> Result<()> {
         self.shared.following.store(true, Ordering::Release);
-        self.read_through(0..self.lanes.len()).await
+        self.ask_partitions(Op::Read { watch: false }).await.map(drop)
     }
 
     async fn list(&self, namespace: Option<&Namespace>, extent: Extent) -> Result<Vec<ResourceId>> {

@@ -1,4 +1,4 @@
-//! The first calls to a server: how the rules can be run there, and whether it is the one from before.
+//! The first calls to a server: how the rules can be run there.
 
 use std::time::Instant;
 
@@ -7,7 +7,7 @@ use redis::{Cmd, Value, cmd};
 use super::{
     batch::Batch,
     fault::{Fault, Remedy},
-    history::{History, Present},
+    history::{Header, History, ReplyHeader},
     keys::Partition,
     node::Node,
     source::RULES,
@@ -39,60 +39,37 @@ pub(super) struct Greeting<'a> {
     pub node: &'a Node,
     pub partition: &'a Partition,
     pub history: &'a mut History,
+    /// As [`Header::upgrade`].
+    pub upgrade: bool,
 }
 
 impl Greeting<'_> {
-    /// `moved` says that the partition was at another address before.
-    pub async fn run(mut self, moved: bool) -> Result<(Via, Present), Fault> {
-        let (via, mut present) = self.find_rules().await?;
-        if !present.is_named {
-            let marker = format!("#!lua flags=no-writes\nreturn 0 -- {}", self.partition.channels);
-            let hash = redis::Script::new(&marker).get_hash().to_owned();
-            // ElastiCache Serverless refuses a script that names no key.
-            let root = &self.partition.root;
-            let has_marker = match self.node.send(cmd("EVALSHA").arg(hash).arg(1).arg(root)).await {
-                Err(fault) if fault.remedy == Remedy::Reload => false,
-                found => found.map(|_| true)?,
-            };
-            if self.history.meet_nameless(&present, has_marker, moved) {
-                present = self.call(via).await?;
-            }
-            if !has_marker {
-                self.node.send(cmd("EVAL").arg(marker).arg(1).arg(root)).await?;
-            }
-        }
-        Ok((via, present))
-    }
-
     /// Functions may be denied, unknown, or impossible to load just now. A refusal that has another cause comes
     /// again with the script.
-    async fn find_rules(&mut self) -> Result<(Via, Present), Fault> {
-        let mut called = self.first_call(Via::Function).await;
+    pub async fn run(mut self) -> Result<(Via, ReplyHeader), Fault> {
+        let mut called = self.call(Via::Function).await;
         if called.as_ref().is_err_and(|fault| fault.remedy == Remedy::Reload) {
             // Another client may be first, so only the next call tells.
             drop(self.node.send(cmd("FUNCTION").arg("LOAD").arg(&RULES.library)).await);
-            called = self.first_call(Via::Function).await;
+            called = self.call(Via::Function).await;
         }
         match called {
             Err(fault) if matches!(fault.remedy, Remedy::Reload | Remedy::None) => {}
             called => return Ok((Via::Function, called?)),
         }
-        match self.first_call(Via::Script).await {
-            Err(fault) if fault.remedy == Remedy::Reload => Ok((Via::Script, self.first_call(Via::NewScript).await?)),
+        match self.call(Via::Script).await {
+            Err(fault) if fault.remedy == Remedy::Reload => Ok((Via::Script, self.call(Via::NewScript).await?)),
             called => Ok((Via::Script, called?)),
         }
     }
 
-    async fn first_call(&mut self, via: Via) -> Result<Present, Fault> {
-        self.history.meet();
-        self.call(via).await
-    }
-
-    async fn call(&mut self, via: Via) -> Result<Present, Fault> {
+    async fn call(&mut self, via: Via) -> Result<ReplyHeader, Fault> {
         let (batch, mut command) = (Batch::default(), via.command(0));
-        batch.write(&mut command, self.partition, &self.history.header(Instant::now()));
+        self.history.meet();
+        let header = Header { upgrade: self.upgrade, ..self.history.header(Instant::now()) };
+        batch.write(&mut command, self.partition, &header);
         match self.node.send(&command).await? {
-            Value::BulkString(reply) => batch.read(&reply).map(|reply| reply.present),
+            Value::BulkString(reply) => batch.read(&reply).map(|reply| reply.header),
             _ => None,
         }
         .ok_or_else(|| self.node.garbled())

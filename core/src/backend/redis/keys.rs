@@ -3,7 +3,10 @@
 use crate::{Namespace, ResourceId, values::escape};
 
 /// The format of what is stored. The rules refuse any other.
-pub(super) const FORMAT: u8 = 1;
+pub(super) const FORMAT: u8 = 2;
+
+/// In the names of keys, which have stayed the same since format 1.
+const KEYS: &str = "v1";
 
 /// How many hash tags a Cluster's resources are spread over. It is part of the format.
 pub(super) const CLUSTER_PARTITIONS: usize = 64;
@@ -15,15 +18,15 @@ pub(crate) struct Partition {
     pub root: String,
     /// What comes before a resource's path in its keys.
     pub keys: String,
-    /// Channels ignore the database number, so it is in their names.
+    /// Channels ignore the database number, so it is in their names. So is the format, which tells its clients apart.
     pub channels: String,
 }
 
 impl Partition {
     pub fn new(index: usize, database: u16) -> Self {
         let tag = format!("penstock:{{{index}}}");
-        let keys = format!("{tag}:v{FORMAT}:");
-        Self { index, root: format!("{tag}:root"), channels: format!("{keys}db{database}:"), keys }
+        let (keys, channels) = (format!("{tag}:{KEYS}:"), format!("{tag}:v{FORMAT}:db{database}:"));
+        Self { index, root: format!("{tag}:root"), keys, channels }
     }
 
     pub fn slot(&self) -> u16 {
@@ -66,7 +69,7 @@ impl Channel {
 /// Matches the keys of a namespace's resources, or of all.
 pub(super) fn pattern(namespace: Option<&Namespace>) -> String {
     let namespace = namespace.map_or("*".to_owned(), |namespace| escape(namespace.as_str()).to_string());
-    format!("penstock:{{*}}:v{FORMAT}:*:{namespace}/*")
+    format!("penstock:{{*}}:{KEYS}:*:{namespace}/*")
 }
 
 /// The resource whose hash of entries has this key.

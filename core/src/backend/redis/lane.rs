@@ -19,12 +19,11 @@ use tokio::time::MissedTickBehavior;
 
 use super::{
     batch::{Batch, take_abandoned},
-    config::Address,
     crowd::Crowd,
     exchange::{Answer, exchange},
     fault::{Fault, Remedy},
     greeting::{Greeting, Via},
-    history::{History, Present},
+    history::{Continuity, History, ReplyHeader},
     in_order::InOrder,
     inbox,
     keys::Partition,
@@ -39,7 +38,7 @@ use super::{
 use crate::{
     Error,
     backend::{Listener, ReplyTo, Request},
-    protocol::{Op, Outcome, PATIENCE},
+    protocol::{Op, Outcome, PATIENCE, Target},
 };
 
 /// With two batches under way, Redis works on one while the client handles the other's answers.
@@ -102,7 +101,7 @@ pub(super) struct Lane {
     via: Via,
     /// The connection that the subscriptions are on.
     attached: Weak<Node>,
-    last_address: Option<Address>,
+    was_attached: bool,
     subscriptions: Subscriptions,
     down: bool,
     /// Comes after the inbox, so that nothing is sent once it is dropped.
@@ -132,7 +131,7 @@ impl Lane {
             history: History::default(),
             via: Via::Function,
             attached: Weak::new(),
-            last_address: None,
+            was_attached: false,
             subscriptions: Subscriptions::default(),
             down: false,
         }
@@ -187,14 +186,14 @@ impl Lane {
         if fresh && self.track == Track::Main {
             self.subscriptions = Subscriptions::start(&node, &self.partition, self.shared.client).await?;
         }
-        let returning = fresh && self.last_address.is_some();
-        let moved = self.last_address.as_ref().is_some_and(|last| *last != node.address);
-        let greeting = Greeting { node: &node, partition: &self.partition, history: &mut self.history };
-        let present;
-        (self.via, present) = greeting.run(moved).await?;
+        let upgrade = self.shared.topology.config.upgrade;
+        let greeting = Greeting { node: &node, partition: &self.partition, history: &mut self.history, upgrade };
+        let header;
+        (self.via, header) = greeting.run().await?;
         self.subscribe_for(&node, &Batch::default()).await?;
-        (self.attached, self.last_address) = (Arc::downgrade(&node), Some(node.address.clone()));
-        self.note_history(&present, returning);
+        self.attached = Arc::downgrade(&node);
+        let returning = std::mem::replace(&mut self.was_attached, true) && fresh;
+        self.note_history(&header, returning);
         Ok(node)
     }
 
@@ -243,6 +242,9 @@ impl Lane {
                     if let Some(listener) = self.shared.listener() {
                         self.subscriptions.shed(node, &*listener);
                     }
+                    if self.subscriptions.are_refused() {
+                        Box::pin(self.poll_in_place_of_pushes(node)).await?;
+                    }
                 }
                 () = self.inbox.holds(missing), if has_room => {}
                 () = together::have_run(), if self.gathering => self.gathering = false,
@@ -289,7 +291,7 @@ impl Lane {
         let reply = batch.read(&reply).ok_or_else(|| node.garbled())?;
         let requests = self.in_flight.pop_front().unwrap_or_default().requests;
         self.shortcut.lone.store(requests.len() <= 1 && self.in_flight.is_empty(), Ordering::Relaxed);
-        let gap = self.note_history(&reply.present, false);
+        let gap = self.note_history(&reply.header, false);
         let (listener, now) = (self.shared.listener(), Instant::now());
         let mut wakeups = Vec::with_capacity(requests.len());
         let mut answered = requests.into_iter().zip(reply.outcomes);
@@ -322,23 +324,38 @@ impl Lane {
     }
 
     /// Remembers how far the partition's history has come. If it has a gap, says so and has everything rechecked.
-    fn note_history(&mut self, present: &Present, pushes_missed: bool) -> bool {
-        let gap = self.history.note(present);
+    fn note_history(&mut self, header: &ReplyHeader, pushes_missed: bool) -> bool {
+        let continuity = self.history.note(header);
+        let gap = continuity == Continuity::Gap;
         if self.track == Track::Confirm {
             return gap;
         }
         if gap {
             tracing::warn!(
-                "Redis restarted, failed over or lost data: holders reclaim their permits, and new grants wait for one lease"
+                "Redis restarted, failed over or lost data: holders reclaim their permits, and new grants are held back"
             );
         }
-        if (gap || pushes_missed)
+        if (continuity != Continuity::Unbroken || pushes_missed)
             && let Some(listener) = self.shared.listener()
         {
-            let partitions = self.shared.topology.partitions();
-            listener.missed(&|target| usize::from(target.hash) % partitions == self.partition.index);
+            listener.missed(&|target| self.carries(target));
         }
         gap
+    }
+
+    fn carries(&self, target: &Target) -> bool {
+        usize::from(target.hash) % self.shared.topology.partitions() == self.partition.index
+    }
+
+    /// Tries the refused subscriptions again, and has those who would have been told something ask for it.
+    async fn poll_in_place_of_pushes(&mut self, node: &Node) -> Result<(), Fault> {
+        self.subscriptions.retry(node, &self.partition).await?;
+        match self.shared.listener() {
+            Some(listener) if self.subscriptions.are_refused() => listener.poll(&|target| self.carries(target)),
+            Some(listener) => listener.missed(&|target| self.carries(target)),
+            None => {}
+        }
+        Ok(())
     }
 
     async fn subscribe_for(&mut self, node: &Node, batch: &Batch) -> Result<(), Fault> {

@@ -6,6 +6,7 @@ mod crowd;
 mod dial;
 mod doctor;
 mod events;
+mod eviction;
 mod exchange;
 #[cfg(test)]
 mod fast_path;

@@ -31,12 +31,20 @@ pub(super) struct Node {
     pub address: Address,
     /// What `HELLO` said: `server`, `version`, `mode` and `role` among others.
     pub hello: HashMap<String, String>,
-    /// Whether the rules can read the server's role from `INFO`.
-    pub info_has_role: bool,
+    /// What `INFO memory` said.
+    pub memory: Result<HashMap<String, String>, Fault>,
     lacks_sharded_channels: AtomicBool,
     connection: MultiplexedConnection,
     dead: watch::Sender<bool>,
     _driver: Driver,
+}
+
+/// The answer to a subscription.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Subscribed {
+    Yes,
+    /// Newer servers refuse one while they are over `maxmemory`.
+    OutOfMemory,
 }
 
 impl Node {
@@ -55,14 +63,18 @@ impl Node {
             .set_push_sender(on_push);
         let (mut connection, driver) = dial(config, address, login, options, SILENCE).await?;
         let mut questions = redis::pipe();
-        questions.cmd("HELLO").arg(3).cmd("INFO").arg("replication");
+        questions.cmd("HELLO").arg(3).cmd("INFO").arg("memory");
         let failed = |error| Fault::of(address, &error);
         let answers = connection.send_packed_commands(&questions, 0, 2).await.map_err(failed)?;
         let [hello, info] = <[Value; 2]>::try_from(answers).map_err(|_| Fault::garbled(address))?;
         Ok(Self {
             address: address.clone(),
             hello: fields(hello.extract_error().map_err(failed)?),
-            info_has_role: String::from_redis_value(info).is_ok_and(|info| info_fields(&info).contains_key("role")),
+            memory: match info.extract_error() {
+                Ok(info) => Ok(info_fields(&String::from_redis_value(info).unwrap_or_default())),
+                Err(error) if matches!(error.code(), Some("ERR" | "NOPERM")) => Err(Fault::anonymous(address)),
+                Err(error) => Err(failed(error)),
+            },
             lacks_sharded_channels: AtomicBool::new(false),
             connection,
             dead,
@@ -80,7 +92,7 @@ impl Node {
     }
 
     /// Where the server has no sharded channels, it is by the plain one of that name, to which the rules then publish.
-    pub async fn subscribe(&self, channel: String) -> Result<(), Fault> {
+    pub async fn subscribe(&self, channel: String) -> Result<Subscribed, Fault> {
         if !self.lacks_sharded_channels() {
             match self.connection.clone().send_packed_command(cmd("SSUBSCRIBE").arg(&channel)).await {
                 Ok(refusal)
@@ -90,10 +102,17 @@ impl Node {
                 {
                     self.lacks_sharded_channels.store(true, Ordering::Relaxed);
                 }
-                reply => return self.checked(reply).map(drop),
+                reply => return self.subscribed(reply),
             }
         }
-        self.send(cmd("SUBSCRIBE").arg(channel)).await.map(drop)
+        self.subscribed(self.connection.clone().send_packed_command(cmd("SUBSCRIBE").arg(channel)).await)
+    }
+
+    fn subscribed(&self, reply: redis::RedisResult<Value>) -> Result<Subscribed, Fault> {
+        match reply {
+            Ok(Value::ServerError(error)) if error.code() == "OOM" => Ok(Subscribed::OutOfMemory),
+            reply => self.checked(reply).map(|_| Subscribed::Yes),
+        }
     }
 
     /// The rules publish on a plain channel only if this is so. Nobody listens on the channel that is tried.
@@ -206,12 +225,6 @@ impl Nodes {
             Some(node) => Ok(node.clone()),
             None => Ok(slot.insert(Arc::new(open.await?)).clone()),
         }
-    }
-
-    /// The connections that are open now.
-    pub fn live(&self) -> Vec<Arc<Node>> {
-        let slots = self.0.lock();
-        slots.values().filter_map(|slot| slot.try_lock().ok()?.clone()).filter(|node| !node.is_dead()).collect()
     }
 
     /// Ends the connections to servers that `keep` refuses.

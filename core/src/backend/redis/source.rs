@@ -5,11 +5,11 @@
 
 use std::{fmt::Write, sync::LazyLock};
 
-use super::{
-    keys::FORMAT,
-    wire::{HOLLOW, STRANGER},
+use super::keys::FORMAT;
+use crate::{
+    Lease,
+    protocol::{GRACE, RESTORE_WINDOW},
 };
-use crate::protocol::{GRACE, RESTORE_WINDOW};
 
 /// Each is the body of a function, which `use(name)` runs once. Each uses only those above it.
 pub(crate) const MODULES: &[(&str, &str)] = &[
@@ -17,6 +17,7 @@ pub(crate) const MODULES: &[(&str, &str)] = &[
     ("paced_layout", include_str!("lua/paced_layout.lua")),
     ("server", include_str!("lua/server.lua")),
     ("bulk", include_str!("lua/bulk.lua")),
+    ("migration", include_str!("lua/migration.lua")),
     ("history", include_str!("lua/history.lua")),
     ("mail", include_str!("lua/mail.lua")),
     ("queue", include_str!("lua/queue.lua")),
@@ -35,7 +36,7 @@ pub(crate) const MODULES: &[(&str, &str)] = &[
     ("batch", include_str!("lua/batch.lua")),
 ];
 
-pub(super) static RULES: LazyLock<Source> = LazyLock::new(|| Source::of(MODULES));
+pub(super) static RULES: LazyLock<Source> = LazyLock::new(|| Source::of(MODULES, Lease::default()));
 
 pub(crate) struct Source {
     /// The name of the library and of its one function. It has the source's hash, so versions live side by side.
@@ -46,11 +47,11 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub fn of(modules: &[(&str, impl AsRef<str>)]) -> Self {
-        let (grace, window) = (GRACE.as_micros(), RESTORE_WINDOW.as_micros());
+    /// Every hold-back covers `default_lease`.
+    pub fn of(modules: &[(&str, impl AsRef<str>)], default_lease: Lease) -> Self {
+        let (grace, window, lease) = (GRACE.as_micros(), RESTORE_WINDOW.as_micros(), default_lease.get().as_millis());
         let settings = format!(
-            "return {{ FORMAT = {FORMAT}, GRACE = {grace}, RESTORE_WINDOW = {window}, \
-             STRANGER = '{STRANGER}', HOLLOW = {HOLLOW} }}\n"
+            "return {{ FORMAT = {FORMAT}, GRACE = {grace}, RESTORE_WINDOW = {window}, DEFAULT_LEASE = {lease} }}\n"
         );
         let mut all = include_str!("lua/modules.lua").to_owned();
         let modules = modules.iter().map(|(name, body)| (*name, body.as_ref()));

@@ -2,7 +2,11 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{fault::Fault, keys::Partition, node::Node};
+use super::{
+    fault::Fault,
+    keys::Partition,
+    node::{Node, Subscribed},
+};
 use crate::{
     backend::{Listener, Request},
     protocol::Op,
@@ -15,13 +19,16 @@ const MOST_UNWATCHED: usize = 1024;
 pub(super) struct Subscriptions {
     watched: HashSet<Arc<str>>,
     following: bool,
+    /// The channels that Redis had no memory for. The rules run all the same, so the lane goes on without them.
+    refused: Vec<String>,
 }
 
 impl Subscriptions {
     /// Starts on a new connection, with the channels that every client needs.
     pub async fn start(node: &Node, partition: &Partition, client: u64) -> Result<Self, Fault> {
-        subscribe(node, partition, vec!["all".to_owned(), format!("to:{client:016x}")]).await?;
-        Ok(Self::default())
+        let mut subscriptions = Self::default();
+        subscriptions.add(node, partition, vec!["all".to_owned(), format!("to:{client:016x}")]).await?;
+        Ok(subscriptions)
     }
 
     /// Subscribes to whatever these requests' senders will listen for, before they read.
@@ -41,7 +48,27 @@ impl Subscriptions {
                 channels.push(format!("on:{}", target.path));
             }
         }
-        if channels.is_empty() { Ok(()) } else { Box::pin(subscribe(node, partition, channels)).await }
+        if channels.is_empty() { Ok(()) } else { Box::pin(self.add(node, partition, channels)).await }
+    }
+
+    /// Whether pushes are being missed.
+    pub fn are_refused(&self) -> bool {
+        !self.refused.is_empty()
+    }
+
+    /// Asks again for the channels that were refused.
+    pub async fn retry(&mut self, node: &Node, partition: &Partition) -> Result<(), Fault> {
+        self.refused = subscribe(node, partition, &self.refused).await?;
+        Ok(())
+    }
+
+    async fn add(&mut self, node: &Node, partition: &Partition, channels: Vec<String>) -> Result<(), Fault> {
+        let refused = subscribe(node, partition, &channels).await?;
+        if !refused.is_empty() && !self.are_refused() {
+            tracing::warn!("Redis is out of memory and refuses subscriptions, so waiters poll: raise maxmemory");
+        }
+        self.refused.extend(refused);
+        Ok(())
     }
 
     /// The client library waits for ever for the answer to an `SUNSUBSCRIBE`, so subscriptions that nobody
@@ -55,8 +82,9 @@ impl Subscriptions {
     }
 }
 
-/// One command for each channel, since Redis answers once for each.
-async fn subscribe(node: &Node, partition: &Partition, channels: Vec<String>) -> Result<(), Fault> {
+/// One command for each channel, since Redis answers once for each. Gives those that it had no memory for.
+async fn subscribe(node: &Node, partition: &Partition, channels: &[String]) -> Result<Vec<String>, Fault> {
     let subscriptions = channels.iter().map(|name| node.subscribe(partition.channel(name)));
-    futures::future::try_join_all(subscriptions).await.map(drop)
+    let answers = channels.iter().zip(futures::future::try_join_all(subscriptions).await?);
+    Ok(answers.filter(|(_, answer)| *answer == Subscribed::OutOfMemory).map(|(name, _)| name.clone()).collect())
 }

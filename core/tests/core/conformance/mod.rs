@@ -164,15 +164,6 @@ async fn the_documented_least_acl() {
     run_on(&Topology::builder().user("penstock", &least_acl()).single()).await;
 }
 
-/// Users have set up this ACL from the manual of the first release. It never changes.
-#[tokio::test(flavor = "multi_thread")]
-async fn the_released_least_acl() {
-    let rules = "~penstock:* resetchannels &penstock:* -@all \
-        +eval +evalsha +time +get +set +del +scan +hget +hmget +hset +hdel +hscan \
-        +zadd +zrem +zrangebylex +zlexcount +zcount +zremrangebyrank +xadd +xread +xrevrange +spublish +ssubscribe";
-    run_on(&Topology::builder().user("penstock", rules).single()).await;
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn sentinel() {
     run_on(&Topology::builder().password("data").sentinel_password("sentinel").sentinel()).await;

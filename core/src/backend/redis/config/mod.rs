@@ -21,11 +21,13 @@ use crate::{Error, Result, printable, values::variable};
 /// | `redis://host:port,host:port` | Several nodes of a Cluster to start from |
 /// | `redis+sentinel://[user:password@]host[:port],…/service[/database]` | Sentinels, and the primary they watch |
 /// | `rediss://…`, `rediss+sentinel://…` | The same over TLS |
+/// | `memory://` | No Redis: limits hold among this process's clients of that URL, and no further |
 ///
 /// After a `?` may follow `db`, `username`, `password`, `sentinel_username`, `sentinel_password` and `tls=true`.
 #[derive(Clone)]
 #[must_use]
 pub struct RedisConfig {
+    /// None for `memory://`.
     pub(super) addresses: Vec<Address>,
     /// The Sentinels' name for the primary.
     pub(super) service: Option<String>,
@@ -38,6 +40,7 @@ pub struct RedisConfig {
     pub(super) tls_server_name: Option<String>,
     pub(super) ca: Option<Pem>,
     pub(super) identity: Option<(Pem, Pem)>,
+    pub(super) upgrade: bool,
 }
 
 type Pem = Secret<Vec<u8>>;
@@ -64,7 +67,13 @@ impl RedisConfig {
             tls_server_name: None,
             ca: None,
             identity: None,
+            upgrade: false,
         }
+    }
+
+    /// Whether it is `memory://`.
+    pub fn is_memory(&self) -> bool {
+        self.addresses.is_empty()
     }
 
     /// Reads the environment, with `url` (from a flag, say) in place of `PENSTOCK_REDIS_URL`.
@@ -137,6 +146,12 @@ impl RedisConfig {
         Ok(Some(Self::of(Url { password: variable("REDIS_PASSWORD")?, ..url })))
     }
 
+    /// Migrates what an older Penstock stored even while its clients are connected, which shuts them out. Without
+    /// this, a client migrates only once they are gone, and is refused until then.
+    pub fn upgrade(self) -> Self {
+        Self { upgrade: true, ..self }
+    }
+
     /// The ACL user.
     pub fn username(self, username: impl Into<String>) -> Self {
         Self { username: Some(username.into()), ..self }
@@ -183,6 +198,9 @@ impl FromStr for RedisConfig {
 
 impl fmt::Display for RedisConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_memory() {
+            return f.write_str("memory://");
+        }
         let addresses: Vec<_> = self.addresses.iter().map(Address::to_string).collect();
         let (tls, sentinel) = (if self.tls { "s" } else { "" }, if self.service.is_some() { "+sentinel" } else { "" });
         write!(f, "redis{tls}{sentinel}://{}", addresses.join(","))?;

@@ -10,6 +10,7 @@ const SECRET_NAMES: [&str; 5] = ["password", "pass", "token", "secret", "auth"];
 
 #[derive(Default)]
 pub(super) struct Url {
+    /// None for `memory://`.
     pub addresses: Vec<Address>,
     pub service: Option<String>,
     pub database: u16,
@@ -28,6 +29,8 @@ impl Url {
             "rediss" => (true, false),
             "redis+sentinel" => (false, true),
             "rediss+sentinel" => (true, true),
+            "memory" if rest.is_empty() => return Ok(Self::default()),
+            "memory" => return Err(Error::invalid("the Redis URL memory:// takes nothing after its slashes")),
             _ => return Err(bad("has an unknown scheme")),
         };
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));

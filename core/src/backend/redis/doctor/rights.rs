@@ -50,7 +50,8 @@ async fn needed(node: &Node, partition: &Partition) -> Result<Finding, Fault> {
     let key = format!("{}probe", partition.keys);
     let keyed = PROBES.iter().map(|(name, rest)| [&[*name, key.as_str()], *rest].concat());
     let publish = if node.lacks_sharded_channels() { "PUBLISH" } else { "SPUBLISH" };
-    let others = [vec!["TIME"], vec!["SCAN", "0"], vec!["XREAD", "STREAMS", &key, "0"], vec![publish, &key, ""]];
+    let others =
+        [vec!["TIME"], vec!["INFO"], vec!["SCAN", "0"], vec!["XREAD", "STREAMS", &key, "0"], vec![publish, &key, ""]];
     let mut denied = Vec::new();
     for probe in keyed.chain(others) {
         if !may_run(node, partition, &probe).await? {

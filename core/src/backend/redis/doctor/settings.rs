@@ -13,24 +13,11 @@ use crate::{
 
 type Info = HashMap<String, String>;
 
-const CHECK_POLICY: &str = "check in your provider's console that maxmemory-policy is noeviction";
-
-/// What stands in for the server's run id.
-const WITHOUT_RUN_ID: &str = "a change of server is told only by its empty script cache, so SCRIPT FLUSH may hold \
-                              grants back for a lease";
-
 pub(super) async fn examine(node: &Node) -> Vec<Finding> {
-    let Ok(info) = node.query::<String>(&cmd("INFO")).await else {
-        let message = format!("INFO is denied: eviction, persistence and replicas are unchecked, and {WITHOUT_RUN_ID}");
-        return vec![warning("settings", message, &format!("allow +info; or {CHECK_POLICY}"))];
-    };
-    let info = info_fields(&info);
-    let mut findings = vec![eviction(&info), persistence(&info), replicas(&info)];
-    if info.get("run_id").is_none_or(String::is_empty) {
-        let fix = "set minReplicas on the locks that must hold through a failover";
-        findings.push(warning("identity", format!("INFO has no run_id: {WITHOUT_RUN_ID}"), fix));
+    match node.query::<String>(&cmd("INFO")).await.map(|info| info_fields(&info)) {
+        Ok(info) => vec![eviction(&info), persistence(&info), replicas(&info)],
+        Err(fault) => vec![problem("settings", fault.error.to_string(), "run the check again")],
     }
-    findings
 }
 
 fn number(info: &Info, field: &str) -> Option<u64> {
@@ -38,14 +25,12 @@ fn number(info: &Info, field: &str) -> Option<u64> {
 }
 
 fn eviction(info: &Info) -> Finding {
-    let Some(policy) = info.get("maxmemory_policy").map(|policy| printable(policy)) else {
-        let message = "INFO does not show the eviction policy: under allkeys-*, a full Redis may evict held permits";
-        return warning("eviction", message, CHECK_POLICY);
-    };
+    let policy = printable(info.get("maxmemory_policy").map_or("", String::as_str));
     let [used, most] = ["used_memory", "maxmemory"].map(|field| number(info, field).unwrap_or(0));
     let fix = "CONFIG SET maxmemory-policy noeviction";
     if policy.starts_with("allkeys") {
-        let message = format!("maxmemory-policy is {policy}: a full Redis may evict held permits");
+        let message =
+            format!("maxmemory-policy is {policy}: with a maxmemory it may evict held permits, and is refused");
         if most == 0 { warning("eviction", message, fix) } else { problem("eviction", message, fix) }
     } else if most != 0 && used >= most / 10 * 9 {
         let full = used.saturating_mul(100) / most;

@@ -23,13 +23,16 @@ Admission.review_line = review_line
 -- Notes that this entry's coming or going may let a waiter in. Work that waited goes before the next drain.
 function Admission.review(pool, entry)
   if not (Pool.has_waiters(pool) or pool.pace) then return end
-  if entry.mode == PERMIT then return review_line(pool, Pool.line(pool, entry.key)) end
+  if entry.mode == PERMIT then
+    if pool.refuses_keys and entry.key ~= '' then review_line(pool, pool.plain) end
+    return review_line(pool, Pool.line(pool, entry.key))
+  end
   review_line(pool, pool.plain)
   review_line(pool, Pool.line(pool, Rules.DRAINS))
 end
 
 function Admission.withdraw(pool, entry)
-  Pool.extract(pool, entry)
+  Pool.remove(pool, entry)
   if pool.total and entry.token ~= 0 then Pool.line(pool, entry.key).served = History.tick(pool.history) end
   Admission.review(pool, entry)
 end
@@ -41,8 +44,9 @@ end
 
 -- Takes out an entry that has lapsed or can never fit, and says whether it was one.
 function Admission.clear_if_hopeless(pool, entry)
-  local overweight = Rules.is_overweight(pool, entry)
-  if entry.expiry > pool.now and not overweight then return false end
+  if entry.expiry > pool.now and not (Rules.is_overweight(pool, entry) or Rules.is_unlimited(pool, entry)) then
+    return false
+  end
   Admission.withdraw(pool, entry)
   if entry.token == 0 then tell(pool, entry, notice.CHECK) end
   return true

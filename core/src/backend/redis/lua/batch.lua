@@ -10,23 +10,21 @@
 -- Invariant: a call reads nothing from a table that it has not put there itself, so nothing leaks into the next one.
 
 local layout, server, History, fast_path = use('layout'), use('server'), use('history'), use('fast_path')
-local call, TOTALS_FIELD, CONFIG_FIELD = redis.call, layout.TOTALS_FIELD, layout.CONFIG_FIELD
-
--- The server's name as History takes it, and whether it is a replica.
-local function identify(identity)
-  if identity == layout.identity.HIDDEN then return History.MARKED, false end
-  if identity == layout.identity.AS_BEFORE then return server.as_identified() or '', false end
-  local run_id, is_replica = server.identify()
-  return run_id or '', is_replica
-end
+local call, is_current, TOTALS_FIELD, CONFIG_FIELD = redis.call, layout.is_current, layout.TOTALS_FIELD, layout.CONFIG_FIELD
 
 return function(keys, args)
-  local plan = args[2]
-  local nonce, seen_epoch, seen_clock, suspect_epoch, is_late, identity, bodies_at, at = layout.read_header(plan)
-  local name, is_replica = identify(identity)
+  local channels, plan = args[1], args[2]
+  local nonce, seen_epoch, seen_clock, must_identify, forces_upgrade, bodies_at, at = layout.read_header(plan)
+  local run_id, is_replica = (must_identify == 1 and server.identify or server.as_identified)()
   if is_replica then return redis.error_reply('READONLY it is a replica, and only a primary may grant') end
-  local history, format = History.open(keys[1], server.now(), name, seen_epoch, seen_clock, suspect_epoch, is_late == 1)
-  if not history then return redis.error_reply('PENSTOCKFORMAT ' .. format) end
+  if not run_id then return redis.error_reply('PENSTOCKINFO no run id') end
+  local root, refusal = call('GET', keys[1]), nil
+  if root and not is_current(root) then
+    root, refusal = use('migration').root(keys[1], root, channels, forces_upgrade == 1)
+    if refusal then return redis.error_reply(refusal) end
+  end
+  local has_served = (must_identify == 1 or not root) and server.note_served(channels)
+  local history = History.open(root, server.now(), run_id, has_served, seen_epoch, seen_clock)
 
   -- One resource's share of the call. Its n-th field is args[fields_at + n], with the value values[n + 2].
   local request = {
@@ -39,7 +37,12 @@ return function(keys, args)
     request.kind, request.op_count, field_count, at = layout.read_resource(plan, at)
     request.hash, request.queue = keys[k], keys[k + 1]
     local first, last = request.fields_at + 1, request.fields_at + field_count
-    request.values = call('HMGET', keys[k], TOTALS_FIELD, CONFIG_FIELD, unpack(args, first, last))
+    local values = call('HMGET', keys[k], TOTALS_FIELD, CONFIG_FIELD, unpack(args, first, last))
+    if values[1] and not is_current(values[1]) then
+      use('migration').resource(keys[k])
+      values = call('HMGET', keys[k], TOTALS_FIELD, CONFIG_FIELD, unpack(args, first, last))
+    end
+    request.values = values
     if request.kind == layout.kind.PLAIN_PERMITS then answer, next_at = fast_path(history, request, at) end
     if answer then
       reply[#reply + 1], at = answer, next_at
@@ -52,7 +55,6 @@ return function(keys, args)
 
   History.save(history, keys[1])
   if request.mail then use('mail').send(request.mail) end
-  reply[1] = layout.reply_header(nonce, history, History.since_loss(history), #name > #History.MARKED,
-    history.is_marked)
+  reply[1] = layout.reply_header(nonce, history)
   return table.concat(reply)
 end

@@ -6,76 +6,100 @@
 
 local layout, History = use('layout'), use('history')
 local call, unpack, read_op, read_line = redis.call, unpack, layout.read_op, layout.read_line
-local NEVER, GIVE_BACK = layout.NEVER, layout.op.GIVE_BACK
+local NEVER, GIVE_BACK, DEFAULT_LEASE = layout.NEVER, layout.op.GIVE_BACK, use('settings').DEFAULT_LEASE
+local held_back_until = History.held_back_until
 
 -- The arguments of HSET and HDEL. Growing a list costs more than filling it, so these are kept, for their size alone:
 -- a call reads only as far as it has written.
 local sets, deletes = { layout.TOTALS_FIELD, '', '', '' }, { '' }
 
--- `lines` has the weight held under each key, by its line's place among the fields.
-local function save_lines(request, lines)
+-- `lines` has the weight held under each key and `lows` its lowest limit, by its line's place among the fields.
+local function save_lines(request, lines, lows)
   for line, weight in pairs(lines) do
     local field = request.args[request.fields_at + line]
-    if weight > 0 then call('HSET', request.hash, field, layout.line(weight, 0)) else call('HDEL', request.hash, field) end
+    if weight > 0 then
+      call('HSET', request.hash, field, layout.line(weight, 0, lows[line]))
+    else
+      call('HDEL', request.hash, field)
+    end
   end
 end
 
 -- Gives the answer and where the plan goes on, or nil. batch.lua describes `request`.
 return function(history, request, at)
   local now, values = history.now, request.values
-  local held, waiting, keyed_held, keyed_waiting, _, due, low, cursor, watched, written_at = layout.read_totals(values[1])
-  local limit, lease, suspended, _, min_replicas = layout.read_config(values[2])
-  if keyed_waiting + watched > 0 or suspended or due <= now or written_at > now then return nil end
-  if waiting > 0 and min_replicas > 0 then return nil end
+  local held, waiting, lowest, keyed_held, keyed_waiting, _, due, flags, written_at, longest = layout.read_totals(values[1])
+  local limit, lease, suspended, _, min_replicas, _, per_key, has_features = layout.read_config(values[2])
+  if keyed_waiting + flags > 0 or suspended or has_features or due <= now or written_at > now then return nil end
+  local refuses_keys, may_be_held_back = limit and not per_key, history.lost_at ~= 0
+  if (waiting > 0 and min_replicas > 0) or (refuses_keys and keyed_held > 0) then return nil end
+  if may_be_held_back and held_back_until(history, lease and lease > longest and lease or longest) then return nil end
 
   local args, plan, fields_at = request.args, request.plan, request.fields_at
   local Crowd = waiting > 0 and use('fast_queue')
-  local crowd = Crowd and Crowd.open(limit, lease)
+  local crowd = Crowd and Crowd.open(limit or lowest, lease)
   local first_tick = History.next_tick(history)
-  local tick, set_count, delete_count, soonest, lines = first_tick, 2, 0, NEVER, nil
-  local terms, weight, room, rank, entry_lease, expiry -- of the last request, which the next is likely to share
+  local tick, set_count, delete_count, soonest, lines, lows = first_tick, 2, 0, NEVER, nil, nil
+  local terms, weight, own_limit, rank, entry_lease, expiry -- of the last request, which the next is likely to share
   for i = 1, request.op_count do
     local code, may_queue, wants_place, body, line
     code, may_queue, wants_place, body, line, at = read_op(plan, at)
-    local id, value, change = args[fields_at + i], values[i + 2], 0
+    local id, value, in_line, low = args[fields_at + i], values[i + 2], held, lowest
     if line ~= 0 then
-      if crowd then return nil end
-      lines = lines or {}
-      lines[line] = lines[line] or read_line(values[line + 2])
+      if crowd or refuses_keys then return nil end
+      if not lines then lines, lows = {}, {} end
+      in_line, low = lines[line], lows[line]
+      if not in_line then in_line, _, low = read_line(values[line + 2]) end
     end
+    local change = 0
     if code == GIVE_BACK then
       if not value then return nil end
       local _, token, _, _, freed = layout.read_numbers(value)
       if token == 0 then return nil end
       change, delete_count = -freed, delete_count + 1
       deletes[delete_count] = id
-      if crowd then Crowd.note_release(crowd) end
+      if crowd then Crowd.note_release(crowd) elseif in_line == freed then low = 0 end
     else
       if value then return nil end
       if terms ~= args[request.bodies_at + body] then
         terms = args[request.bodies_at + body]
-        _, weight, room, entry_lease, rank = layout.read_terms(terms, 1)
-        room, entry_lease = limit or room, lease or entry_lease
-        if weight > room or History.held_back_until(history, entry_lease) then return nil end
+        _, weight, own_limit, entry_lease, rank = layout.read_terms(terms, 1)
+        if lease then
+          entry_lease = lease
+        elseif own_limit == 0 then
+          return nil
+        elseif entry_lease > DEFAULT_LEASE and entry_lease > longest then
+          if held_back_until(history, entry_lease) then return nil end
+          longest = entry_lease
+        end
         expiry = now + entry_lease * 1000
         if expiry < soonest then soonest = expiry end
       end
+      if own_limit ~= 0 and (low == 0 or own_limit < low) then
+        if crowd and not limit then return nil end
+        low = own_limit
+      end
+      local room = limit or low
       if crowd then
-        if may_queue == 0 or wants_place == 1 then return nil end
+        if weight > room or may_queue == 0 or wants_place == 1 then return nil end
         Crowd.join(crowd, id, rank, tick, room - weight, entry_lease)
       else
-        if (line == 0 and held or lines[line]) + weight > room then return nil end
+        if in_line + weight > room then return nil end
         change = weight
       end
       sets[set_count + 1], sets[set_count + 2] = id, layout.entry_on_terms(expiry, crowd and 0 or tick, tick, terms)
       set_count, tick = set_count + 2, tick + 1
     end
-    if line == 0 then held = held + change else lines[line], keyed_held = lines[line] + change, keyed_held + change end
+    if line == 0 then
+      held, lowest = in_line + change, low
+    else
+      lines[line], lows[line], keyed_held = in_line + change, low, keyed_held + change
+    end
   end
 
   if crowd then
     local first_expiry
-    held, first_expiry = Crowd.admit(crowd, history, request, held, waiting, tick, sets, set_count)
+    held, first_expiry = Crowd.admit(crowd, history, request, held, waiting, longest, tick, sets, set_count)
     if not held then return nil end
     if first_expiry < soonest then soonest = first_expiry end
     local admitted = crowd.admitted
@@ -87,17 +111,16 @@ return function(history, request, at)
   end
 
   if soonest < due then due = soonest end
-  if soonest < low then low = soonest end
   local is_empty = held + keyed_held + waiting == 0
+  if is_empty then due, longest = NEVER, 0 end
   if is_empty and not values[2] then
     call('DEL', request.hash)
   else
-    if is_empty then due, low, cursor = NEVER, NEVER, 0 end
-    sets[2] = layout.totals(held, waiting, keyed_held, 0, 0, due, low, cursor, 0, now)
+    sets[2] = layout.totals(held, waiting, lowest, keyed_held, 0, 0, due, 0, now, longest)
     call('HSET', request.hash, unpack(sets, 1, set_count))
     if delete_count > 0 then call('HDEL', request.hash, unpack(deletes, 1, delete_count)) end
-    if lines then save_lines(request, lines) end
+    if lines then save_lines(request, lines, lows) end
   end
-  if crowd then return Crowd.close(crowd, history, request, due, held, waiting, keyed_held), at end
-  return layout.all_granted(first_tick, values[2] or ''), at
+  if crowd then return Crowd.close(crowd, history, request, due, longest, held, waiting, keyed_held), at end
+  return layout.all_granted(first_tick, longest, values[2] or ''), at
 end

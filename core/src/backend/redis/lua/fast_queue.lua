@@ -2,17 +2,17 @@
 --
 -- Invariant: nothing is written or told before `close`.
 
-local layout, History, Mail, Queue = use('layout'), use('history'), use('mail'), use('queue')
+local layout, Mail, Queue = use('layout'), use('mail'), use('queue')
 local call, unpack, DONE, GRANTED = redis.call, unpack, layout.DONE, layout.notice.GRANTED
 local read_numbers, read_member, id_of_member = layout.read_numbers, layout.read_member, layout.id_of_member
-local PREFIX = layout.member_prefix('')
+local PREFIX, DEFAULT_LEASE = layout.member_prefix(''), use('settings').DEFAULT_LEASE
 
 -- Scratch lists, as in fast_path.lua. The last three are about the heads of the queue.
 local outcomes, joining, ids, stamps, tokens = {}, {}, {}, {}, {}
 
 local Crowd = {}
 
--- `limit` and `lease` are the declared ones, if any.
+-- `limit` is the one in force, and `lease` the declared one, if any.
 function Crowd.open(limit, lease)
   return {
     limit = limit, lease = lease, releases = 0, joins = 0,
@@ -37,8 +37,8 @@ end
 
 -- Puts the waiters that get room beside `held` into `sets`, after `set_count`, with tokens from `token` on. Gives the
 -- weight then held and their first expiry; or nil if it takes the full rules to say.
-function Crowd.admit(crowd, history, request, held, waiting, token, sets, set_count)
-  local soonest = layout.NEVER
+function Crowd.admit(crowd, history, request, held, waiting, longest, token, sets, set_count)
+  local room, soonest = crowd.limit, layout.NEVER
   if crowd.releases == 0 then return held > crowd.most_beside and held or nil, soonest end
   -- One for each that left, and the one that stops us.
   local most = crowd.releases + 1
@@ -53,11 +53,10 @@ function Crowd.admit(crowd, history, request, held, waiting, token, sets, set_co
     if not value then return nil end
     local expiry, old_token, stamp, _, weight, own_limit, own_lease, rank = read_numbers(value)
     local _, listed_stamp = read_member(members[i], PREFIX)
-    local room = crowd.limit or own_limit
     -- The queue may have outlived the hash, and have this waiter twice.
     if stamp ~= listed_stamp then return nil end
     if old_token ~= 0 or expiry <= history.now or weight > room or rank > crowd.first_rank then return nil end
-    if History.held_back_until(history, crowd.lease or own_lease) then return nil end
+    if not crowd.lease and (own_limit == 0 or (own_lease > longest and own_lease > DEFAULT_LEASE)) then return nil end
     if held + weight > room then return held, soonest end
     sets[set_count + 1], sets[set_count + 2] = ids[i], layout.entry_on_terms(expiry, token, stamp, layout.terms_of(value))
     crowd.admitted, stamps[i], tokens[i] = i, stamp, token
@@ -68,7 +67,7 @@ function Crowd.admit(crowd, history, request, held, waiting, token, sets, set_co
 end
 
 -- Writes the queue, tells the new holders, and gives the outcomes and the view. `waiting` is as it will be.
-function Crowd.close(crowd, history, request, due, held, waiting, keyed_held)
+function Crowd.close(crowd, history, request, due, longest, held, waiting, keyed_held)
   local joins, admitted = crowd.joins, crowd.admitted
   if joins > 0 then
     call('ZADD', request.queue, unpack(joining, 1, 2 * joins))
@@ -80,8 +79,7 @@ function Crowd.close(crowd, history, request, due, held, waiting, keyed_held)
     for i = 1, admitted do Mail.tell(mail, GRANTED, ids[i], stamps[i], tokens[i]) end
   end
   local count = crowd.releases + joins + 1
-  outcomes[count] = layout.view(history, due, History.since_loss(history), held, waiting, keyed_held, 0, 0,
-    request.values[2], '')
+  outcomes[count] = layout.view(history, due, 0, longest, held, waiting, keyed_held, 0, 0, request.values[2], '')
   return table.concat(outcomes, '', 1, count)
 end
 

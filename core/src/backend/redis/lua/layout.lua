@@ -12,39 +12,37 @@ local layout = {
   NEVER = NEVER,
   mode = { PERMIT = 0, GUARD = 1, SHARE = 2, DRAIN = 3 },
   notice = { GRANTED = 0, SHARED = 1, REVOKED = 2, CHECK = 3 },
-  identity = { AS_BEFORE = 0, READ = 1, HIDDEN = 2 },
+  flag = { WATCHED = 1, PACED = 2, SWEEPING = 4 }, -- of the totals
   kind = { LOCK = 0, TRACKER = 1, PLAIN_PERMITS = 2 },
   op = {
     ACQUIRE = 0, RESUME = 1, RENEW = 2, GIVE_BACK = 3, REMOVE = 4, WARN = 5, DETACH = 6, ADOPT = 7, READ = 8,
     INSPECT = 9, CONFIGURE = 10, RESTORE = 11, SETTLE = 12, BACK_OFF = 13, CLEAR_BACK_OFF = 14,
+    RESTORE_LEASE = 15, INIT = 16,
   },
   TOTALS_FIELD = '.m',
   CONFIG_FIELD = '.c',
+  SWEEP_FIELD = '.s',
   LINE_FIELD = '.k', -- and the key
 }
 
 -- Stored -----------------------------------------------------------------------------------------------
 
-local ROOT = '>BI8I8I8BBc0Hc0'
-
--- format, epoch, clock, lost_at, granted, server, removed, at; or only the format, if it is another.
-function layout.read_root(value)
-  if byte(value) ~= FORMAT then return byte(value) or 0 end
-  return unpack_from(ROOT, value)
+-- The root and the totals start with the format.
+function layout.is_current(value)
+  return byte(value) == FORMAT
 end
 
--- A byte at the end says that a server which has a run id also has the marker.
-local ALSO_MARKED = '\1'
+local ROOT = '>BI8I8I8I8BBc0Hc0'
 
-function layout.is_also_marked(value, at)
-  return sub(value, at, at) == ALSO_MARKED
+-- format, epoch, clock, lost_at, found_at, granted, server, removed
+function layout.read_root(value)
+  return unpack_from(ROOT, value)
 end
 
 function layout.root(history)
   local server, removed = history.server, history.removed
-  local root = pack(ROOT, FORMAT, history.epoch, history.clock, history.lost_at, history.granted, #server, server,
-    #removed, removed)
-  return history.is_marked and #server > 1 and root .. ALSO_MARKED or root
+  return pack(ROOT, FORMAT, history.epoch, history.clock, history.lost_at, history.found_at, history.granted, #server,
+    server, #removed, removed)
 end
 
 local REMOVAL = '>c8I8'
@@ -58,48 +56,63 @@ function layout.read_removal(removed, at)
   return unpack_from(REMOVAL, removed, at)
 end
 
-local TOTALS, TOTALS_LENGTH = '>I8I4I8I4I4I8I8I8BI8', 61
--- Redis keeps a hash of short values as a list, which it searches from the start. Once there is a crowd, four more
--- bytes make it a table.
-local CROWD, CROWDED_TOTALS = 16, '>I8I4I8I4I4I8I8I8BI8xxxx'
+local TOTALS = '>BI8I4I4I8I4I4I8BI8I4'
+-- Redis keeps a hash of short values as a list, which it searches from the start. Once there is a crowd, padding
+-- makes it a table.
+local CROWD, CROWDED_TOTALS, PADDING = 16, TOTALS .. 'c0', string.rep('\0', 65 - size(TOTALS))
+layout.CROWD = CROWD
 
--- held, waiting, keyed_held, keyed_waiting, shares, due, low, cursor, watched, written_at (0 from release 0.1.0)
+-- held, waiting, lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest
 function layout.read_totals(value)
-  if not value then return 0, 0, 0, 0, 0, NEVER, NEVER, 0, 0, 0 end
-  return unpack_from(TOTALS, #value < TOTALS_LENGTH and value .. '\0\0\0\0\0\0\0\0' or value)
+  if not value then return 0, 0, 0, 0, 0, 0, NEVER, 0, 0, 0 end
+  return unpack_from('>xI8I4I4I8I4I4I8BI8I4', value)
 end
 
-function layout.totals(held, waiting, keyed_held, keyed_waiting, shares, due, low, cursor, watched, written_at)
-  local format = held + waiting + keyed_held + keyed_waiting < CROWD and TOTALS or CROWDED_TOTALS
-  return pack(format, held, waiting, keyed_held, keyed_waiting, shares, due, low, cursor, watched, written_at)
+function layout.totals(held, waiting, lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest)
+  return pack(held + waiting + keyed_held + keyed_waiting < CROWD and TOTALS or CROWDED_TOTALS, FORMAT, held, waiting,
+    lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest, PADDING)
 end
 
-local LINE = '>I8I4'
+local SWEEP = '>I8I8I8'
 
--- held, waiting
+-- epoch, cursor, low
+function layout.read_sweep(value)
+  return unpack_from(SWEEP, value)
+end
+
+function layout.sweep(epoch, cursor, low)
+  return pack(SWEEP, epoch, cursor, low)
+end
+
+local LINE = '>I8I4I4'
+
+-- held, waiting, lowest
 function layout.read_line(value)
-  if not value then return 0, 0 end
+  if not value then return 0, 0, 0 end
   return unpack_from(LINE, value)
 end
 
-function layout.line(held, waiting)
-  return pack(LINE, held, waiting)
+function layout.line(held, waiting, lowest)
+  return pack(LINE, held, waiting, lowest)
 end
 
 local UNDECLARED, LOCK, TRACKER = 0, 1, 2
+local OWNED, PER_KEY, HAS_FEATURES = 1, 2, 4
+layout.OWNED, layout.HAS_FEATURES = OWNED, HAS_FEATURES
 
--- The limit and the lease in ms (nil if undeclared), suspended, blocked, min_replicas, version
+-- The limit and the lease in ms (nil if undeclared), suspended, blocked, min_replicas, version, per_key, has_features
 function layout.read_config(value)
-  if not value then return nil, nil, false, false, 0, 0 end
-  local version, kind, by_hand, limit, lease, suspend, extra = unpack_from('>I8BBI4I4BB', value)
+  if not value then return nil, nil, false, false, 0, 0, false, false end
+  local version, kind, by_hand, limit, lease, suspend, extra, flags = unpack_from('>I8BBI4I4BBB', value)
   local blocked = by_hand == 1 or (kind == TRACKER and extra == 1)
-  if kind == UNDECLARED then return nil, nil, false, blocked, 0, version end
-  return limit, lease, suspend == 1, blocked, kind == LOCK and extra or 0, version
+  if kind == UNDECLARED then return nil, nil, false, blocked, 0, version, false, false end
+  return limit, lease, suspend == 1, blocked, kind == LOCK and extra or 0, version, flags % HAS_FEATURES >= PER_KEY,
+    flags >= HAS_FEATURES
 end
 
 -- An entry is a head, and then the terms that its client sent: a mode, a weight, a wish, a key and more.
 local HEAD = '>I8I8I8' -- expiry, token, stamp
-local MODE, WEIGHT, WISH = 'B', 'I4', 'I4I4I4' -- the wish: own_limit, own_lease, rank
+local MODE, WEIGHT, WISH = 'B', 'I4', 'I4I4I4' -- the wish: own_limit (0 for none), own_lease, rank
 local NUMBERS = '>' .. MODE .. WEIGHT .. WISH
 local TERMS, TERMS_AT, REST_AT = NUMBERS .. 'Hc0', size(HEAD) + 1, size('>' .. MODE .. WEIGHT) + 1
 local ENTRY_NUMBERS, ENTRY_ON_TERMS, ENTRY_ON_REST = HEAD .. NUMBERS, HEAD .. 'c0', HEAD .. MODE .. WEIGHT .. 'c0'
@@ -195,11 +208,13 @@ function layout.letter(kind, id, epoch, stamp, token)
   return pack('>Bc8I8I8I8', kind, sub(id, 17), epoch, stamp, token)
 end
 
-function layout.view(history, due, since_loss, held, waiting, keyed_held, keyed_waiting, shares, config, pacing)
+-- `held_back` is how long the hold-back still lasts for a request with no lease of its own.
+function layout.view(history, due, held_back, longest, held, waiting, keyed_held, keyed_waiting, shares, config, pacing)
   config = config or ''
   local due_in = due == NEVER and NEVER or (due > history.now and due - history.now or 0)
-  return pack('>I8I8I8I8I8I4I8I4I4Hc0Hc0', history.epoch, history.clock, due_in, since_loss, held, waiting, keyed_held,
-    keyed_waiting, shares, #config, config, #pacing, pacing)
+  return pack('>I8I8I8BI8I8I4I8I4I8I4I4Hc0Hc0', history.epoch, history.clock, history.since_loss,
+    history.found_at == 0 and 0 or 1, due_in, held_back, longest, held, waiting, keyed_held, keyed_waiting, shares,
+    #config, config, #pacing, pacing)
 end
 
 function layout.pushed_view(path, view)
@@ -212,9 +227,9 @@ end
 
 -- Asked. Only clients with this very source send these, so they are no part of the format. --------------
 
--- nonce, seen_epoch, seen_clock, suspect_epoch, is_late, identity, where the bodies start, at
+-- nonce, seen_epoch, seen_clock, must_identify, forces_upgrade, where the bodies start, at
 function layout.read_header(plan)
-  return unpack_from('>c8I8I8I8BBH', plan)
+  return unpack_from('>c8I8I8BBH', plan)
 end
 
 -- kind, the number of operations, and of fields to read, at
@@ -258,8 +273,8 @@ function layout.overweight(limit)
   return pack('>BI4', 5, limit)
 end
 
-function layout.listed(id, value)
-  return pack('>Hc0Hc0', #id, id, #value, value)
+function layout.listed(id, value, lowest)
+  return pack('>Hc0Hc0I4', #id, id, #value, value, lowest)
 end
 
 function layout.page(cursor, now, listed)
@@ -267,12 +282,12 @@ function layout.page(cursor, now, listed)
 end
 
 -- In place of a resource's outcomes and view: every permit was granted, with tokens that count up from this one.
-function layout.all_granted(first_token, config)
-  return pack('>BI8Hc0', 7, first_token, #config, config)
+function layout.all_granted(first_token, longest, config)
+  return pack('>BI8I4Hc0', 7, first_token, longest, #config, config)
 end
 
-function layout.reply_header(nonce, history, since_loss, is_named, is_marked)
-  return pack('>c8I8I8I8BB', nonce, history.epoch, history.clock, since_loss, is_named and 1 or 0, is_marked and 1 or 0)
+function layout.reply_header(nonce, history)
+  return pack('>c8I8I8I8B', nonce, history.epoch, history.clock, history.since_loss, history.found_at == 0 and 0 or 1)
 end
 
 return layout

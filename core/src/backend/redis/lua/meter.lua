@@ -14,14 +14,31 @@ local NEGLIGIBLE = 0.001
 -- Keeps times far below where Lua's numbers lose digits.
 local LONGEST_DEBT = 366 * 24 * 3600 * 1000000
 
+-- A level cannot fall below zero, so a late wake-up or a refund that would take it there is lost to those who wait for
+-- that rate, the `binding` one. `wasted` is the rate's time lost so in about the last WINDOW. A larger burst saves it.
+local WINDOW, TOLERATED_WASTE = 10000000, 0.05
+-- A waiter that is later than this was not there.
+local LONGEST_LATENESS = 250000
+
 local Meter = { DEFAULT_COST = DEFAULT_COST }
 
 -- Brings what was stored up to now. It holds amounts and no deadlines, so a clock that steps back freezes nothing.
 function Meter.open(stored, rates, now)
-  local at, pause, stored_levels = layout.read_meter(stored)
+  local at, pause, wasted, binding, stored_levels, intervals = layout.read_meter(stored)
   local elapsed, levels = max(now - at, 0), {}
-  for _, rate in ipairs(rates) do levels[rate.name] = max((stored_levels[rate.name] or 0) - elapsed / rate.interval, 0) end
-  return { rates = rates, pause = max(pause - elapsed, 0), levels = levels }
+  wasted = wasted * math.exp(-elapsed / WINDOW)
+  for _, rate in ipairs(rates) do
+    local name, interval = rate.name, rate.interval
+    -- A rate that was lowered since is empty when the old one would have been.
+    local level = (stored_levels[name] or 0) * min((intervals[name] or interval) / interval, 1) - elapsed / interval
+    if level < 0 and name == binding then wasted = wasted + min(-level * interval, LONGEST_LATENESS) end
+    levels[name] = max(level, 0)
+  end
+  return { rates = rates, pause = max(pause - elapsed, 0), levels = levels, wasted = wasted, binding = binding }
+end
+
+function Meter.is_wasteful(meter)
+  return meter.wasted > TOLERATED_WASTE * WINDOW
 end
 
 -- How long until the rates let these costs in, and the one that takes longest.
@@ -38,7 +55,10 @@ end
 -- A refund never builds up credit. A rate that is not this meter's is ignored.
 function Meter.add(meter, rate, amount)
   local level = meter.levels[rate.name]
-  if level then meter.levels[rate.name] = min(max(level + amount, 0), LONGEST_DEBT / rate.interval) end
+  if not level then return end
+  level = level + amount
+  if level < 0 and rate.name == meter.binding then meter.wasted = min(meter.wasted - level * rate.interval, WINDOW) end
+  meter.levels[rate.name] = min(max(level, 0), LONGEST_DEBT / rate.interval)
 end
 
 -- How long until there is nothing left to remember.
@@ -49,7 +69,7 @@ function Meter.empty_in(meter)
 end
 
 function Meter.stored(meter, now)
-  return Meter.empty_in(meter) > 0 and layout.meter(now, meter.pause, meter.rates, meter.levels) or ''
+  return Meter.empty_in(meter) > 0 and layout.meter(now, meter) or ''
 end
 
 return Meter

@@ -44,6 +44,7 @@ local function has_rivals(pool, entry)
 end
 
 local function enter(pool, entry, may_queue)
+  if Rules.is_unlimited(pool, entry) then return UNFIT end
   if Rules.is_overweight(pool, entry) then return layout.overweight(Rules.heaviest(pool, entry)) end
   local fits, rivals = Rules.fits(pool, entry), has_rivals(pool, entry)
   if fits and not rivals then
@@ -52,6 +53,7 @@ local function enter(pool, entry, may_queue)
   end
   if not may_queue and not rivals then return REFUSED end
   History.tick(pool.history)
+  entry.is_try = not may_queue
   Pool.insert(pool, entry)
   if fits or pool.pace then Admission.review(pool, entry) end
   if may_queue then return entry end
@@ -63,7 +65,7 @@ local function enter(pool, entry, may_queue)
   return REFUSED
 end
 
--- Only newcomers are judged, so that a declaration that changes, or is not back yet, costs nobody a place.
+-- Only newcomers' costs are judged, so that rates that change, or are not back yet, cost nobody a place.
 local function is_unfit(pool, entry)
   return pool.unsupported or Rules.has_bad_cost(pool, entry)
 end
@@ -183,28 +185,47 @@ operations[op.INSPECT] = function(pool, _, body)
     local cursor, fields = Pool.scan(pool, (layout.read_numbered(body)))
     local listed = {}
     for i = 1, #fields, 2 do
-      if layout.is_entry_field(fields[i]) then listed[#listed + 1] = layout.listed(fields[i], fields[i + 1]) end
+      local id, value = fields[i], fields[i + 1]
+      if layout.is_entry_field(id) then
+        local lowest = pool.limit and 0 or Pool.line(pool, layout.read_entry(id, value).key).lowest
+        listed[#listed + 1] = layout.listed(id, value, lowest)
+      end
     end
     return layout.page(cursor, pool.now, listed)
   end
+end
+
+-- Holders keep the lease that they were told until they next renew.
+local function declare(pool, config)
+  Rules.note_lease(pool, pool.lease or 0)
+  use('pace').declare(pool, config)
 end
 
 operations[op.CONFIGURE] = function(pool, _, body)
   local expected, config = layout.read_numbered(body)
   if pool.version ~= expected then return MISSING end
   if config == '' then History.note_removal(pool.history, pool.hash) end
-  use('pace').declare(pool, config ~= '' and layout.numbered(History.tick(pool.history), config))
+  declare(pool, config ~= '' and layout.numbered(History.tick(pool.history), config))
   return DONE
 end
 
 operations[op.RESTORE] = function(pool, _, config)
   local version = layout.read_numbered(config)
-  local is_newer = version > pool.version or use('paced_layout').is_bare_mask(pool.declaration)
-  if is_newer and History.may_restore(pool.history, pool.hash, version) then
+  if version > pool.version and History.may_restore(pool.history, pool.hash, version) then
     History.advance_to(pool.history, version)
-    use('pace').declare(pool, config)
+    declare(pool, config)
   end
   return DONE
+end
+
+operations[op.RESTORE_LEASE] = function(pool, _, body)
+  local lease = layout.read_numbered(body) / 1000
+  if History.held_back_until(pool.history, lease) then Rules.note_lease(pool, lease) end
+  return DONE
+end
+
+operations[op.INIT] = function(pool)
+  return History.confirm_new(pool.history) and DONE or MISSING
 end
 
 operations[op.SETTLE] = function(pool, id, body)
@@ -226,10 +247,9 @@ local function meter_for(pool, key)
 end
 
 operations[op.BACK_OFF] = function(pool, _, body)
-  if pool.unsupported then return UNFIT end
-  local pause, terms = layout.read_numbered(body)
-  local _, _, _, own_lease, _, key = layout.read_terms(terms, 1)
-  if not pool.pace then use('pace').declare(pool, pool.declaration, own_lease) end
+  local pause, key = layout.read_numbered(body)
+  if pool.unsupported or (pool.refuses_keys and key ~= '') then return UNFIT end
+  if not pool.pace then use('pace').begin(pool) end
   local meter = meter_for(pool, key)
   meter.pause = math.max(meter.pause, pause)
   return DONE

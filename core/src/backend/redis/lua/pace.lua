@@ -1,10 +1,9 @@
 -- What a paced lock stores besides its entries: a meter of its own, and a record for each key that needs one. A lock
 -- is paced while it has a total, rates or a back-off, or any such record.
 --
--- Invariant: a lock is paced exactly while its configuration is masked, so that release 0.1.0, which knows none of
--- this, takes it for suspended and for someone else's.
+-- Invariant: the totals have the flag PACED for as long as any of this is stored.
 
-local layout, History, Meter, Pool, Queue = use('paced_layout'), use('history'), use('meter'), use('pool'), use('queue')
+local layout, Meter, Pool, Queue = use('paced_layout'), use('meter'), use('pool'), use('queue')
 local PACE_FIELD, RECORD_FIELD = layout.PACE_FIELD, layout.RECORD_FIELD
 
 local Pace = {}
@@ -92,22 +91,25 @@ function Pace.write(pool)
   if value ~= pace.stored then Pool.put(pool, PACE_FIELD, value) end
 end
 
-local function store_config(pool, config)
-  Pool.put(pool, layout.CONFIG_FIELD, config)
-  Pool.set_config(pool, config)
-  pool.changed, pool.urgent = true, true
+-- Has every client told, and the next call sweep under the new rules.
+local function restart(pool)
+  pool.changed, pool.urgent, pool.must_save, pool.pace = true, true, true, nil
+  Pool.wake_at(pool, 0)
+  if pool.is_paced and not pool.unsupported then Pace.open(pool) end
 end
 
--- Stores a declaration, or none, masked if it must be. `backs_off_for` is the lease that release 0.1.0 is to use
--- while the lock is undeclared, if a back-off is what needs the mask.
-function Pace.declare(pool, declaration, backs_off_for)
-  local mask_lease = backs_off_for or (pool.is_masked and select(2, layout.read_config(pool.config)))
-  local masked = mask_lease or (declaration and layout.has_features(declaration))
+-- Makes an ordinary lock a paced one.
+function Pace.begin(pool)
+  pool.is_paced = true
+  restart(pool)
+end
+
+-- Stores a configuration, or none.
+function Pace.declare(pool, config)
   if pool.pace then Pace.write(pool) end
-  store_config(pool, masked and layout.mask(History.tick(pool.history), declaration, mask_lease) or declaration)
-  Pool.wake_at(pool, 0) -- so that the next call sweeps under the new rules
-  pool.pace = nil
-  if pool.is_masked and not pool.unsupported then Pace.open(pool) end
+  Pool.put(pool, layout.CONFIG_FIELD, config)
+  Pool.set_config(pool, config)
+  restart(pool)
 end
 
 -- Writes, and makes the lock an ordinary one again if nothing paces it any more.
@@ -115,8 +117,7 @@ function Pace.close(pool)
   Pace.write(pool)
   if pool.total or pool.rates[1] or pool.pace.meter.pause > 0 or pool.pace.record_count > 0 then return end
   Pool.put(pool, PACE_FIELD, false)
-  store_config(pool, pool.declaration)
-  pool.pace = nil
+  pool.changed, pool.urgent, pool.is_paced, pool.pace = true, true, false, nil
 end
 
 return Pace

@@ -2,55 +2,21 @@
 -- builds what it uses on every call, does not build these for an ordinary lock.
 
 local pack, unpack_from, sub, concat = struct.pack, struct.unpack, string.sub, table.concat
-local base, STRANGER, HOLLOW = use('layout'), use('settings').STRANGER, use('settings').HOLLOW
+local base = use('layout')
 
 local layout = setmetatable({
   PACE_FIELD = '.p',
   RECORD_FIELD = '.r', -- and the key
   -- No key is so long, so these sort after the queue's waiters.
   index = { READY = '\255\255r', SLEEPING = '\255\255s', RESTING = '\255\255t' },
-  -- A rate's name follows its letter.
-  obstacle = { TOTAL = 't', RATE = 'r', BACK_OFF = 'b', SUSPENDED = 's', RECOVERING = 'l' },
+  -- A rate's name follows its letter. BURST is a rate that goes to waste because its burst is too small.
+  obstacle = { TOTAL = 't', RATE = 'r', BURST = 'u', BACK_OFF = 'b', SUSPENDED = 's', RECOVERING = 'l' },
 }, { __index = base })
 
--- A configuration: the fields of release 0.1.0, perhaps its owner, and then what that release ignores.
-local FIXED, OWNER = '>I8BBI4I4BBB', '>Hc0Hc0I8I8'
-local LOCK, HIGHEST_LIMIT = 1, 100000
-
--- The owner's id, where the rest starts, and the owner's generation.
-local function past_owner(config)
-  local has_owner, at = select(8, unpack_from(FIXED, config))
-  if has_owner == 0 then return nil, at end
-  local id, _, _, generation, rest_at = unpack_from(OWNER, config, at)
-  return id, rest_at, generation
-end
-
--- Suspended, and owned by a stranger, with the true configuration after it. Release 0.1.0 puts back no more than
--- the owner, so that is what says if there is none.
-function layout.mask(version, declaration, undeclared_lease)
-  local kind, limit, lease, extra, _ = LOCK, HIGHEST_LIMIT, undeclared_lease, 0, nil
-  if declaration then _, kind, _, limit, lease, _, extra = unpack_from(FIXED, declaration) end
-  local owner = pack(OWNER, #STRANGER, STRANGER, 0, '', 0, declaration and 0 or HOLLOW)
-  declaration = declaration or ''
-  return pack(FIXED, version, kind, 0, limit, lease, 1, extra, 1) .. owner .. pack('>Hc0', #declaration, declaration)
-end
-
--- Whether it is a mask, and the true configuration or false.
-function layout.unmask(config)
-  local owner, at, generation = past_owner(config)
-  if owner == STRANGER and generation == HOLLOW then return true, false end
-  if owner ~= STRANGER or at > #config then return false, config end
-  return true, (unpack_from('>Hc0', config, at))
-end
-
--- Whether it is a mask that release 0.1.0 has put back, with nothing after it.
-function layout.is_bare_mask(config)
-  local owner, at = past_owner(config)
-  return owner == STRANGER and at > #config
-end
-
-function layout.has_features(declaration)
-  return select(2, past_owner(declaration)) <= #declaration
+-- A configuration has fixed fields, perhaps an owner, and then its features.
+local function features_at(config)
+  local flags, at = select(8, unpack_from('>I8BBI4I4BBB', config))
+  return flags % 2 == base.OWNED and select(5, unpack_from('>Hc0Hc0I8I8', config, at)) or at
 end
 
 local function read_rates(body)
@@ -68,7 +34,7 @@ end
 
 -- The total or nil, the rates, and whether it needs a feature that these rules lack.
 function layout.read_features(declaration)
-  local total, rates, unsupported, at = nil, {}, false, select(2, past_owner(declaration))
+  local total, rates, unsupported, at = nil, {}, false, features_at(declaration)
   while at <= #declaration do
     local name, body
     name, body, at = unpack_from('>Hc0Hc0', declaration, at)
@@ -110,23 +76,25 @@ function layout.set_costs(entry, rates, costs)
   entry.costs, entry.rest = costs, sub(rest, 1, at - 1) .. pack('>Hc0', #list, list) .. after
 end
 
-local METER, LEVEL = '>I8I8', '>Hc0d'
+local METER, LEVEL = '>I8I8I8Hc0', '>Hc0dd'
 
--- at, pause, levels by name
+-- at, pause, wasted, binding; and by name, the levels and the intervals that their rates had
 function layout.read_meter(value)
-  if value == '' then return 0, 0, {} end
-  local levels, at, pause, next_at = {}, unpack_from(METER, value)
+  if value == '' then return 0, 0, 0, '', {}, {} end
+  local levels, intervals, at, pause, wasted, binding, next_at = {}, {}, unpack_from(METER, value)
   while next_at <= #value do
-    local name, level
-    name, level, next_at = unpack_from(LEVEL, value, next_at)
-    levels[name] = level
+    local name, level, interval
+    name, level, interval, next_at = unpack_from(LEVEL, value, next_at)
+    levels[name], intervals[name] = level, interval
   end
-  return at, pause, levels
+  return at, pause, wasted, binding, levels, intervals
 end
 
-function layout.meter(at, pause, rates, levels)
-  local parts = { pack(METER, at, pause) }
-  for i, rate in ipairs(rates) do parts[i + 1] = pack(LEVEL, #rate.name, rate.name, levels[rate.name]) end
+function layout.meter(at, meter)
+  local parts = { pack(METER, at, meter.pause, meter.wasted, #meter.binding, meter.binding) }
+  for i, rate in ipairs(meter.rates) do
+    parts[i + 1] = pack(LEVEL, #rate.name, rate.name, meter.levels[rate.name], rate.interval)
+  end
   return concat(parts)
 end
 

@@ -43,7 +43,7 @@ end
 
 -- Redis keeps a short set of short members as a list, which it searches from the start for each that joins. A long
 -- member makes it a table until it is next empty or loaded. This one is under no prefix.
-local CROWD, LONG_MEMBER = 16, string.rep('\255', 65)
+local CROWD, LONG_MEMBER = use('layout').CROWD, string.rep('\255', 65)
 
 -- Is called after members were added to the set at `key`, with how many waited before and after.
 function Queue.index_if_crowded(key, before, after)

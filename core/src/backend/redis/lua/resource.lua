@@ -17,6 +17,7 @@ local function extend_lease(pool, entry)
   if not layout.is_detached(entry.id) then
     entry.expiry = math.max(entry.expiry, pool.now + Rules.lease(pool, entry) * 1000)
   end
+  Rules.note_own_lease(pool, entry)
   Pool.put(pool, entry.id, entry)
 end
 
@@ -77,7 +78,7 @@ return function(history, mail, request, at, reply)
   local stored = { [layout.TOTALS_FIELD] = values[1], [layout.CONFIG_FIELD] = values[2] }
   for i = 3, #values do stored[request.args[request.fields_at + i - 2]] = values[i] end
   local pool = Pool.open(history, mail, request.hash, request.queue, stored)
-  if pool.is_masked and not pool.unsupported then use('pace').open(pool) end
+  if pool.is_paced and not pool.unsupported then use('pace').open(pool) end
 
   catch_up(pool)
   local results, next_at = operate(pool, request, at)
@@ -95,7 +96,8 @@ return function(history, mail, request, at, reply)
   end
   -- Those who are pushed a view put it in order by the clock.
   if to_watchers or pool.urgent then History.tick(history) end
-  local view = layout.view(history, pool.due, History.since_loss(history), pool.plain.held, pool.plain.waiting,
+  local held_back = (Rules.held_back_until(pool) or pool.now) - pool.now
+  local view = layout.view(history, pool.due, held_back, pool.longest, pool.plain.held, pool.plain.waiting,
     pool.keyed_held, pool.keyed_waiting, pool.shares, pool.config, pool.pace and pacing(pool) or '')
   reply[#reply + 1] = view
   announce(pool, view, to_watchers, to_readers)

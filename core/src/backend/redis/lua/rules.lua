@@ -1,4 +1,4 @@
--- When an entry may hold. memory/pool.rs has the same rules for one process.
+-- When an entry may hold. memory/rules.rs has the same rules for one process.
 --
 -- Invariant: a new token is given only where `fits` says so, or under a held parent.
 
@@ -8,11 +8,15 @@ local PERMIT, GUARD, SHARE, DRAIN = layout.mode.PERMIT, layout.mode.GUARD, layou
 -- The key under which a tracker's drains hold and wait.
 local DRAINS = 'drains'
 
+local DEFAULT_LEASE = use('settings').DEFAULT_LEASE
+
 local Rules = { DRAINS = DRAINS }
 
--- A declaration wins over what the entry brought.
+-- The declared one; or else the lowest of the entry's own and its line's. 0 if there is none.
 function Rules.limit(pool, entry)
-  return pool.limit or entry.own_limit
+  if pool.limit then return pool.limit end
+  local lowest = Pool.line(pool, entry.key).lowest
+  return lowest ~= 0 and lowest < entry.own_limit and lowest or entry.own_limit
 end
 
 -- In ms.
@@ -20,8 +24,21 @@ function Rules.lease(pool, entry)
   return pool.lease or entry.own_lease
 end
 
+-- For an entry, or with none, for any. Its own lease counts, since a forgotten holder may be the same program.
 function Rules.held_back_until(pool, entry)
-  return History.held_back_until(pool.history, Rules.lease(pool, entry))
+  local lease = pool.lease or (entry and entry.own_lease) or 0
+  return History.held_back_until(pool.history, lease > pool.longest and lease or pool.longest)
+end
+
+-- Has a hold-back cover a lease of so many ms.
+function Rules.note_lease(pool, lease)
+  if lease > DEFAULT_LEASE and lease > pool.longest then pool.longest, pool.must_save = lease, true end
+end
+
+-- The same for an entry's own. One that waits out a hold-back must not lengthen that for the others.
+function Rules.note_own_lease(pool, entry)
+  if pool.lease or entry.own_lease <= DEFAULT_LEASE or layout.is_detached(entry.id) then return end
+  if entry.token ~= 0 or not Rules.held_back_until(pool, entry) then Rules.note_lease(pool, entry.own_lease) end
 end
 
 function Rules.heaviest(pool, entry)
@@ -30,7 +47,17 @@ function Rules.heaviest(pool, entry)
 end
 
 function Rules.is_overweight(pool, entry)
-  return entry.mode == PERMIT and entry.token == 0 and entry.weight > Rules.heaviest(pool, entry)
+  if entry.mode ~= PERMIT or entry.token ~= 0 then return false end
+  local heaviest = Rules.heaviest(pool, entry)
+  return heaviest ~= 0 and entry.weight > heaviest
+end
+
+-- Whether it asks for a permit that no limit covers: under a key that the declaration has no place for, or with
+-- neither a declaration nor a limit of its own. During a hold-back it may wait for the declaration to be put back.
+function Rules.is_unlimited(pool, entry)
+  if entry.mode ~= PERMIT or entry.token ~= 0 then return false end
+  if pool.limit then return pool.refuses_keys and entry.key ~= '' end
+  return entry.own_limit == 0 and not Rules.held_back_until(pool, entry)
 end
 
 function Rules.rate_named(pool, name)
@@ -54,7 +81,11 @@ function Rules.has_room_in_total(pool, entry)
 end
 
 function Rules.has_room(pool, entry)
-  if entry.mode == PERMIT then return Pool.line(pool, entry.key).held + entry.weight <= Rules.limit(pool, entry) end
+  if entry.mode == PERMIT then
+    -- Those who took a key before the declaration count against its one limit.
+    local held = pool.refuses_keys and Pool.held(pool) or Pool.line(pool, entry.key).held
+    return held + entry.weight <= Rules.limit(pool, entry)
+  end
   local drains_held, work_held = pool.keyed_held, pool.plain.held
   return drains_held == 0 and (entry.mode ~= DRAIN or work_held == 0)
 end
@@ -85,6 +116,7 @@ function Rules.grant(pool, entry)
   if entry.mode == SHARE and pool.limit and pool.limit > 1 then entry.mode = GUARD end
   entry.token = History.next_tick(pool.history)
   History.grant_up_to(pool.history, entry.token)
+  Rules.note_own_lease(pool, entry)
   Pool.insert(pool, entry)
 end
 

@@ -3,7 +3,7 @@
 -- Invariant: no lease ends before the pool's `due`.
 
 local layout, History, Pool, Admission = use('layout'), use('history'), use('pool'), use('admission')
-local admit = use('admit')
+local Rules, admit, DEFAULT_LEASE = use('rules'), use('admit'), use('settings').DEFAULT_LEASE
 
 -- The most pages whose leases follow a step of the clock. The rest last longer than they need to.
 local MOST_PAGES = 100
@@ -31,13 +31,22 @@ local function inspect(pool, entry, field)
   if line and line.waiting == 0 then Admission.review_line(pool, line) end
   if not entry or Admission.clear_if_hopeless(pool, entry) then return end
   if entry.expiry < pool.low then pool.low = entry.expiry end
+  if not layout.is_detached(entry.id) then
+    pool.longest_seen = math.max(pool.longest_seen, Rules.lease(pool, entry), (entry.expiry - pool.now) / 1000)
+  end
   if entry.token == 0 then Admission.review(pool, entry) end
 end
 
 -- One step of a pass over all entries.
 local function sweep(pool)
-  if pool.cursor == 0 then pool.low = layout.NEVER end
+  local is_first = pool.cursor == 0
+  if is_first then pool.low = layout.NEVER end
+  pool.longest_seen = 0
   pool.cursor, pool.must_save = visit_page(pool, pool.cursor, inspect), true
+  -- A step that has seen every entry knows that a long lease is no longer in use.
+  if is_first and pool.cursor == 0 and pool.longest_seen < pool.longest and not Rules.held_back_until(pool) then
+    pool.longest = pool.longest_seen > DEFAULT_LEASE and math.ceil(pool.longest_seen) or 0
+  end
   admit(pool)
   if pool.cursor == 0 then pool.due = pool.low end
 end
@@ -65,7 +74,5 @@ end
 return function(pool)
   local step = History.step_back_since(pool.history, pool.written_at)
   if step then follow_step_back(pool, step) end
-  -- Release 0.1.0 writes no time, and files no key when it changes a paced lock.
-  if pool.pace and pool.written_at == 0 then Pool.wake_at(pool, 0) end
   if pool.due <= pool.now then sweep(pool) end
 end

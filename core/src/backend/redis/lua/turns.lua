@@ -16,7 +16,8 @@ local obstacle = layout.obstacle
 local function metered_wait(meter, entry)
   local wait, rate = Meter.wait(meter, layout.costs(entry))
   if meter.pause > 0 then return math.max(wait, meter.pause), obstacle.BACK_OFF end
-  return wait, rate and obstacle.RATE .. rate
+  meter.binding = rate or ''
+  return wait, rate and (Meter.is_wasteful(meter) and obstacle.BURST or obstacle.RATE) .. rate
 end
 
 local function head_of(pool, line)
@@ -39,6 +40,7 @@ end
 -- Files a key as it now stands, and gives its head.
 local function file(pool, line)
   local record, head, member = Pace.record(pool, line.key), head_of(pool, line), ''
+  record.meter.binding = ''
   if head and Rules.has_room(pool, head) then
     record.served = line.served or record.served
     if record.chosen ~= head.id then record.chosen = '' end
@@ -87,6 +89,7 @@ end
 
 -- Grants the first ready key's head if it can, and says whether to go on.
 local function take_turn(pool)
+  pool.pace.meter.binding = ''
   local member = Pool.has_budget(pool) and Queue.first(pool.queue, READY)
   if not member then return false end
   local line = Pool.line(pool, layout.key_of_ready(member))

@@ -51,11 +51,7 @@ impl Topology {
                 _ => Shape::Single(node.address.clone()),
             }
         };
-        let topology = Self { config, inbox, servers, shape };
-        if !topology.is_cluster() {
-            tokio::spawn(Servers::watch_roles(Arc::downgrade(&topology.servers)));
-        }
-        Ok(Arc::new(topology))
+        Ok(Arc::new(Self { config, inbox, servers, shape }))
     }
 
     pub fn is_cluster(&self) -> bool {

@@ -1,22 +1,17 @@
 //! The connections to the servers that hold data.
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::sync::Arc;
 
 use redis::cmd;
 
 use crate::backend::redis::{
     config::{Address, RedisConfig},
     dial::Login,
+    eviction,
     fault::Fault,
     node::{Node, Nodes, fields},
     pushes::Inbox,
 };
-
-/// How often a server is asked for its role where the rules cannot ask, because `INFO` is denied.
-const ROLE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Which connection to a server.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,6 +46,10 @@ impl Servers {
         if node.said("role") == "replica" && node.said("mode") != "cluster" {
             return Err(Fault::replica(address));
         }
+        // A Sentinel that was named by mistake gets an error of its own.
+        if node.said("mode") != "sentinel" {
+            eviction::rule_out(&node)?;
+        }
         Ok(node)
     }
 
@@ -58,21 +57,6 @@ impl Servers {
     pub fn retain(&self, keep: impl Fn(&Address) -> bool) {
         self.main.retain(&keep);
         self.confirm.retain(&keep);
-    }
-
-    /// Leaves each server that has become a replica. It closes no connection by itself, and may go on taking writes.
-    pub async fn watch_roles(servers: Weak<Self>) {
-        loop {
-            tokio::time::sleep(ROLE_INTERVAL).await;
-            let Some(servers) = servers.upgrade() else {
-                return;
-            };
-            for node in servers.main.live().iter().filter(|node| !node.info_has_role) {
-                if is_replica(node).await.unwrap_or(false) {
-                    servers.retain(|address| *address != node.address);
-                }
-            }
-        }
     }
 }
 

@@ -33,6 +33,8 @@ enum Code {
     Settle,
     BackOff,
     ClearBackOff,
+    RestoreLease,
+    Init,
 }
 
 enum ResourceKind {
@@ -111,9 +113,7 @@ pub(crate) fn write_call(
         write_resource(&mut resources, &mut fields, &mut bodies, ops);
     }
     let mut plan = Writer(Vec::with_capacity(40 + resources.0.len()));
-    let (suspect_epoch, is_late) =
-        header.suspicion.map_or((0, false), |suspicion| (suspicion.epoch, suspicion.is_late));
-    plan.u64(nonce).u64(header.epoch).u64(header.clock).u64(suspect_epoch).u8(is_late.into()).u8(header.identity as u8);
+    plan.u64(nonce).u64(header.epoch).u64(header.clock).u8(header.identify.into()).u8(header.upgrade.into());
     plan.u16((FIELDS_AT + fields.ends.len()) as u16).raw(&resources.0);
     command.arg(&partition.channels).arg(plan.0.as_slice());
     fields.add_to(command);
@@ -181,6 +181,8 @@ fn code(op: &Op) -> Code {
         Op::Settle { .. } => Code::Settle,
         Op::BackOff { .. } => Code::BackOff,
         Op::ClearBackOff { .. } => Code::ClearBackOff,
+        Op::RestoreLease(_) => Code::RestoreLease,
+        Op::Init => Code::Init,
     }
 }
 
@@ -199,6 +201,8 @@ fn write_subject(out: &mut Writer, op: &Op) {
         | Op::Inspect { .. }
         | Op::Configure { .. }
         | Op::Restore(_)
+        | Op::RestoreLease(_)
+        | Op::Init
         | Op::BackOff { .. }
         | Op::ClearBackOff { .. } => {}
     }
@@ -223,8 +227,9 @@ fn write_body(out: &mut Writer, op: &Op) {
         }
         Op::Restore(config) => write_config(out.u64(config.version), config),
         Op::Settle { actual, .. } => _ = out.u64(actual.amount()).raw(actual.rate().as_str().as_bytes()),
-        Op::BackOff { terms, pause } => write_terms(out.micros(*pause), Mode::Permit, terms),
+        Op::RestoreLease(lease) => _ = out.micros(*lease),
+        Op::BackOff { key, pause } => _ = out.micros(*pause).raw(key.as_ref().map_or("", Key::as_str).as_bytes()),
         Op::ClearBackOff { key } => _ = out.raw(key.as_ref().map_or("", Key::as_str).as_bytes()),
-        Op::GiveBack { .. } | Op::Read { .. } => {}
+        Op::GiveBack { .. } | Op::Read { .. } | Op::Init => {}
     }
 }

@@ -8,5 +8,4 @@ mod stored;
 pub(crate) use self::{
     call::write_call,
     reply::{Reply, notices, pushed_view, read_reply},
-    stored::{HOLLOW, STRANGER},
 };

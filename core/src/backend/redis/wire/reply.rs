@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     Key, Obstacle, RateName,
-    backend::redis::history::Present,
+    backend::redis::history::ReplyHeader,
     protocol::{Handover, Mode, Notice, Op, Outcome, Pacing, Page, Target, View},
 };
 
@@ -30,7 +30,7 @@ const TELL_REVOKED: u8 = 2;
 
 #[derive(Debug)]
 pub(crate) struct Reply {
-    pub present: Present,
+    pub header: ReplyHeader,
     /// One for each operation.
     pub outcomes: Vec<Outcome>,
     /// One for each resource, with the number of its operations.
@@ -44,14 +44,15 @@ pub(crate) fn read_reply(reply: &[u8], nonce: u64, ops: &[(&Target, &Op)]) -> Op
         return None;
     }
     let (epoch, clock, since_loss) = (input.u64()?, input.u64()?, input.micros_or_never()?);
-    let present = Present { epoch, clock, is_named: input.flag()?, is_marked: input.flag()? };
+    let found_empty = input.flag()?;
     let (mut outcomes, mut views) = (Vec::with_capacity(ops.len()), Vec::with_capacity(by_resource(ops).count()));
     for ops in by_resource(ops) {
         let view = if let Some(rest) = input.0.strip_prefix(&[ALL_GRANTED]) {
             input = Reader(rest);
-            let (mut tokens, config) = (input.u64()?..u64::MAX, read_config(input.sized()?)?);
+            let (mut tokens, longest_lease, config) =
+                (input.u64()?..u64::MAX, input.millis()?, read_config(input.sized()?)?);
             // Nobody waits, and a lock's counts are read only from the view that comes with a page.
-            let view = View { epoch, clock, since_loss, config, ..View::default() };
+            let view = View { epoch, clock, since_loss, found_empty, longest_lease, config, ..View::default() };
             for (_, op) in ops {
                 outcomes.push(match op {
                     Op::Acquire { terms, .. } => {
@@ -70,7 +71,7 @@ pub(crate) fn read_reply(reply: &[u8], nonce: u64, ops: &[(&Target, &Op)]) -> Op
         };
         views.push((ops.len(), view));
     }
-    input.0.is_empty().then_some(Reply { present, outcomes, views })
+    input.0.is_empty().then_some(Reply { header: ReplyHeader { epoch, clock, found_empty }, outcomes, views })
 }
 
 fn read_outcome(input: &mut Reader<'_>) -> Option<Outcome> {
@@ -86,7 +87,7 @@ fn read_outcome(input: &mut Reader<'_>) -> Option<Outcome> {
         OVERWEIGHT => Outcome::Overweight { limit: input.u32()? },
         PAGE => {
             let (cursor, now) = (input.u64()?, input.u64()?);
-            let entries = (0..input.u32()?).map(|_| read_entry(input.sized()?, input.sized()?));
+            let entries = (0..input.u32()?).map(|_| read_entry(input.sized()?, input.sized()?, input.u32()?));
             Outcome::Page(Box::new(Page { cursor, now, entries: entries.collect::<Option<_>>()? }))
         }
         _ => return None,
@@ -97,16 +98,18 @@ fn read_view(input: &mut Reader<'_>) -> Option<View> {
     Some(View {
         epoch: input.u64()?,
         clock: input.u64()?,
-        due: input.micros_or_never()?,
         since_loss: input.micros_or_never()?,
+        found_empty: input.flag()?,
+        due: input.micros_or_never()?,
+        hold_back: input.micros_or_never()?.filter(|left| !left.is_zero()),
+        longest_lease: input.millis()?,
         held: input.u64()?,
         waiting: input.u32()?.into(),
         keyed_held: input.u64()?,
         keyed_waiting: input.u32()?.into(),
         approximate: input.u32()? > 0,
         config: read_config(input.sized()?)?,
-        // Release 0.1.0 pushes views that end here.
-        pacing: match input.sized().unwrap_or_default() {
+        pacing: match input.sized()? {
             [] => None,
             pacing => Some(Arc::new(read_pacing(Reader(pacing))?)),
         },
@@ -116,9 +119,11 @@ fn read_view(input: &mut Reader<'_>) -> Option<View> {
 fn read_pacing(mut input: Reader<'_>) -> Option<Pacing> {
     let (wake, back_off, has_rate_to_spare) = (input.micros_or_never()?, input.micros_or_never()??, input.flag()?);
     let turn = u64::from_str_radix(input.text()?, 16).ok();
-    let obstacle = match input.text()?.split_at_checked(1) {
+    let obstacle = input.text()?;
+    let burst_is_too_small = obstacle.starts_with('u');
+    let obstacle = match obstacle.split_at_checked(1) {
         Some(("t", _)) => Some(Obstacle::Total),
-        Some(("r", rate)) => RateName::new(rate).ok().map(Obstacle::Rate),
+        Some(("r" | "u", rate)) => RateName::new(rate).ok().map(Obstacle::Rate),
         Some(("b", _)) => Some(Obstacle::BackOff),
         Some(("s", _)) => Some(Obstacle::Suspended),
         Some(("l", _)) => Some(Obstacle::Recovering),
@@ -126,7 +131,7 @@ fn read_pacing(mut input: Reader<'_>) -> Option<Pacing> {
     };
     let (is_a_keys_own, key) = (input.flag()?, input.text()?);
     let obstructed_key = is_a_keys_own.then(|| Key::new(key).ok());
-    Some(Pacing { wake, turn, obstacle, obstructed_key, back_off, has_rate_to_spare })
+    Some(Pacing { wake, turn, obstacle, burst_is_too_small, obstructed_key, back_off, has_rate_to_spare })
 }
 
 /// Reads a message of notices, each with its entry's serial.

@@ -20,11 +20,10 @@ const UNDECLARED: u8 = 0;
 const LOCK: u8 = 1;
 const TRACKER: u8 = 2;
 
-/// The owner of a paced lock's mask. Release 0.1.0 shows it where it would name a Kubernetes cluster.
-pub(crate) const STRANGER: &str = "(none: it has a total, rates or a back-off, and needs a newer Penstock)";
-
-/// That owner's generation where the mask covers no declaration, so that nobody waits for one to be put back.
-pub(crate) const HOLLOW: u64 = 1;
+/// A configuration's flags.
+const OWNED: u8 = 1;
+const PER_KEY: u8 = 2;
+const HAS_FEATURES: u8 = 4;
 
 const TOTAL_FEATURE: &str = "maxTotal";
 const RATES_FEATURE: &str = "rates";
@@ -58,7 +57,11 @@ pub(super) fn write_terms(out: &mut Writer, mode: Mode, terms: &Terms) {
     let key = if mode == Mode::Drain { DRAINS } else { terms.key.as_ref().map_or("", Key::as_str) };
     // The rank sorts a higher priority first.
     let rank = i32::MAX.abs_diff(terms.priority);
-    out.u8(mode as u8).u32(terms.weight.get()).u32(terms.max_locks.get()).millis(terms.lease.get()).u32(rank);
+    out.u8(mode as u8)
+        .u32(terms.weight.get())
+        .u32(terms.max_locks.map_or(0, MaxLocks::get))
+        .millis(terms.lease.get())
+        .u32(rank);
     out.text(key).text(terms.instance.as_str()).text(terms.note.as_ref().map_or("", Note::as_str));
     if !terms.costs.is_empty() {
         out.sized(|out| {
@@ -67,7 +70,7 @@ pub(super) fn write_terms(out: &mut Writer, mode: Mode, terms: &Terms) {
     }
 }
 
-pub(super) fn read_entry(id: &[u8], value: &[u8]) -> Option<Entry> {
+pub(super) fn read_entry(id: &[u8], value: &[u8], lowest_limit: u32) -> Option<Entry> {
     let (id, mut value) = (read_id(id)?, Reader(value));
     let (_expiry, token, stamp) = (value.u64()?, value.u64()?, value.u64()?);
     let mode = *[Mode::Permit, Mode::Guard, Mode::Share, Mode::Drain].get(usize::from(value.u8()?))?;
@@ -77,7 +80,7 @@ pub(super) fn read_entry(id: &[u8], value: &[u8]) -> Option<Entry> {
     let note = Note::new(value.text()?).ok();
     let mut list = Reader(value.sized().unwrap_or_default());
     let costs = std::iter::from_fn(|| Cost::new(list.text()?, list.u32()?.into()).ok()).collect();
-    Some(Entry { id, mode, token, stamp, weight, max_locks, priority, key, instance, note, costs })
+    Some(Entry { id, mode, token, stamp, weight, max_locks, lowest_limit, priority, key, instance, note, costs })
 }
 
 /// All but the version, which goes in front.
@@ -92,16 +95,20 @@ pub(super) fn write_config(out: &mut Writer, config: &Config) {
         }
     };
     out.u8(kind).u8(config.blocked.into()).u32(limit).millis(lease.map(Lease::get).unwrap_or_default());
-    out.u8(suspend.into()).u8(extra).u8(config.owner.is_some().into());
+    let mut features = Writer::default();
+    let mut flags = if config.owner.is_some() { OWNED } else { 0 };
+    if let Some(Spec::Lock(spec)) = &config.spec {
+        write_features(&mut features, spec);
+        flags |= if spec.per_key { PER_KEY } else { 0 };
+    }
+    for (name, body) in &config.unknown {
+        features.text(name).sized(|out| _ = out.raw(body));
+    }
+    out.u8(suspend.into()).u8(extra).u8(flags | if features.0.is_empty() { 0 } else { HAS_FEATURES });
     if let Some(owner) = &config.owner {
         out.text(&owner.id).text(&owner.uid).u64(owner.created).u64(owner.generation);
     }
-    if let Some(Spec::Lock(spec)) = &config.spec {
-        write_features(out, spec);
-    }
-    for (name, body) in &config.unknown {
-        out.text(name).sized(|out| _ = out.raw(body));
-    }
+    out.raw(&features.0);
 }
 
 /// Each feature that a declaration needs is named, so that a client that lacks it can refuse.
@@ -142,7 +149,7 @@ fn read_rate(input: &mut Reader<'_>) -> Option<Rate> {
     Some(Rate { burst: Burst::new(input.u32()?).ok()?, per_key: input.flag()?, ..rate })
 }
 
-/// No bytes are no configuration. The mask that the rules put on a paced lock's is taken off.
+/// No bytes are no configuration.
 pub(super) fn read_config(value: &[u8]) -> Option<Option<Arc<Config>>> {
     if value.is_empty() {
         return Some(None);
@@ -150,12 +157,13 @@ pub(super) fn read_config(value: &[u8]) -> Option<Option<Arc<Config>>> {
     let mut input = Reader(value);
     let (version, kind, blocked) = (input.u64()?, input.u8()?, input.flag()?);
     let (limit, lease, suspend, extra) = (input.u32()?, Lease::new(input.millis()?).ok(), input.flag()?, input.u8()?);
+    let flags = input.u8()?;
     let spec = match kind {
         UNDECLARED => None,
         LOCK => {
-            let max_locks = MaxLocks::new(limit).ok()?;
+            let (max_locks, lease_seconds, per_key) = (MaxLocks::new(limit).ok()?, lease?, flags & PER_KEY != 0);
             Some(
-                LockSpec { max_locks, lease_seconds: lease?, suspend, min_replicas: extra, ..LockSpec::default() }
+                LockSpec { max_locks, lease_seconds, suspend, min_replicas: extra, per_key, ..LockSpec::default() }
                     .into(),
             )
         }
@@ -164,19 +172,11 @@ pub(super) fn read_config(value: &[u8]) -> Option<Option<Arc<Config>>> {
             Some(TrackerSpec { busy_threshold, lease_seconds: lease?, blocked: extra == 1, suspend }.into())
         }
     };
-    let owner = match input.flag()? {
+    let owner = match flags & OWNED != 0 {
         true => Some(Owner::new(input.text()?, input.text()?, input.u64()?, input.u64()?)),
         false => None,
     };
-    let is_mask = owner.as_ref().is_some_and(|owner| owner.id == STRANGER);
-    if is_mask && owner.as_ref().is_some_and(|owner| owner.generation == HOLLOW) {
-        return Some(None);
-    }
-    if is_mask && !input.0.is_empty() {
-        return read_config(input.sized()?);
-    }
-    let owner = owner.filter(|_| !is_mask);
-    let mut config = Config { version, spec, owner, blocked, unknown: Vec::new(), is_bare_mask: is_mask };
+    let mut config = Config { version, spec, owner, blocked, unknown: Vec::new() };
     read_features(input, &mut config)?;
     Some(Some(Arc::new(config)))
 }

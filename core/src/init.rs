@@ -1,0 +1,38 @@
+//! Telling a new Redis from one that has lost its data.
+
+use crate::{
+    Client, Error, Result,
+    protocol::{GRACE, Op, View},
+    session::RESTARTED,
+};
+
+impl Client {
+    /// Says that this Redis is new, so that it grants at once. Nothing else tells a new Redis from one that has just
+    /// lost its holders, so until then grants are held back while its uptime is under a lease and a second.
+    ///
+    /// It first gives clients that knew this Redis a second to reconnect and show otherwise. Call it once, by hand or
+    /// where the Redis is made, and never when a program starts. Returns `false` if there was nothing to do.
+    ///
+    /// # Errors
+    /// [`Unavailable`](crate::ErrorKind::Unavailable) if Redis is recovering from a loss, or cannot be reached.
+    pub async fn init(&self) -> Result<bool> {
+        let ask = async |op| self.session.backend.ask_partitions(op).await;
+        let mut views = ask(Op::Read { watch: false }).await?;
+        if views.iter().any(|view| view.found_empty) {
+            tokio::time::sleep(GRACE).await;
+            views = ask(Op::Read { watch: false }).await?;
+        }
+        // One partition with a past shows that the others are not new either.
+        let is_new = views.iter().all(|view| view.found_empty);
+        if is_new {
+            views = ask(Op::Init).await?;
+        }
+        match views.iter().filter_map(|view: &View| view.hold_back).max() {
+            Some(left) => Err(Error::unavailable(format!(
+                "Redis is not new, and grants are held back {RESTARTED}: they go on by themselves in {}s",
+                left.as_secs() + 1
+            ))),
+            None => Ok(is_new),
+        }
+    }
+}
