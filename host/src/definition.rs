@@ -36,7 +36,7 @@ pub struct Definition {
 pub struct NeededLock {
     /// The lock.
     pub name: Name,
-    /// The limit while no Lock of this name is declared.
+    /// The limit while no Lock of this name is declared. Here alone it has a default, of 5.
     pub max_locks: MaxLocks,
     /// How much of the limit the permit takes.
     pub weight: Weight,
@@ -137,8 +137,12 @@ impl NeededLock {
 
     /// The handle, still without what it takes from the input.
     pub(crate) fn handle(&self, client: &Client) -> Result<Lock> {
-        let lock = client.lock(self.name.as_str())?;
-        let lock = lock.max_locks(self.max_locks).weight(self.weight).priority(self.priority);
+        Ok(self.handle_without_limit(client)?.max_locks(self.max_locks))
+    }
+
+    /// The same for a guest that names no limit, which only a declared lock admits.
+    pub(crate) fn handle_without_limit(&self, client: &Client) -> Result<Lock> {
+        let lock = client.lock(self.name.as_str())?.weight(self.weight).priority(self.priority);
         let lock = self.key.iter().cloned().fold(lock, Lock::key);
         let lock = self.lease_seconds.into_iter().fold(lock, Lock::lease);
         let lock = self.note.iter().cloned().fold(lock, Lock::note);

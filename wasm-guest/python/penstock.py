@@ -54,6 +54,7 @@ class ActivityResult:
 class Lock:
     """A request for one permit. `max_locks` applies while no such Lock is declared.
 
+    Without that, an undeclared lock is refused, except as `needs_lock`, where the default is 5.
     Without a name it has the activity's. `cost` is what a grant costs of the declared Lock's
     rates, where that is not 1, as in `{"tokens": 1200}`.
     """

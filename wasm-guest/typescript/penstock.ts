@@ -5,7 +5,10 @@ import * as locks from "penstock:activity/locks@0.1.0";
 import { increment } from "penstock:activity/trackers@0.1.0";
 import type * as wit from "penstock:activity/types@0.1.0";
 
-/** A request for one permit. `maxLocks` applies while no such Lock is declared. */
+/**
+ * A request for one permit. `maxLocks` applies while no such Lock is declared. Without that, an undeclared lock is
+ * refused, except as `needsLock`, where the default is 5.
+ */
 export type Lock = Omit<wit.LockRequest, "extensions"> & {
   /** What a grant costs of the declared Lock's rates, where that is not 1, as in `{ tokens: 1200 }`. */
   cost?: Record<string, number>;

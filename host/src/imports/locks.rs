@@ -114,11 +114,14 @@ impl wit::locks::HostPermit for Guest {
 
 fn prepare(scope: &Scope, request: LockRequest) -> Result<(Lock, Option<Key>)> {
     scope.check_name(Named::Lock, &request.name)?;
+    let names_limit = request.max_locks.is_some();
     let needed = NeededLock::from_guest(request, None)?;
     if !needed.cost_from.is_empty() {
         return Err(Error::invalid("only an activity's definition can take a cost from the input; give a number"));
     }
-    Ok((needed.handle(&scope.host().client)?, needed.key))
+    let client = &scope.host().client;
+    let lock = if names_limit { needed.handle(client) } else { needed.handle_without_limit(client) };
+    Ok((lock?, needed.key))
 }
 
 async fn settle(scope: &Scope, account: &Account, rate: &str, actual: u64) -> Result<()> {

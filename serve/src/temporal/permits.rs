@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use penstock_core::{MaxLocks, Name, Token};
+use penstock_core::{Lock, MaxLocks, Name, Token};
 use penstock_host::{Error, ErrorKind};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -18,7 +18,8 @@ use crate::service::Service;
 #[serde(deny_unknown_fields)]
 struct Acquire {
     lock_name: Name,
-    max_locks: MaxLocks,
+    /// Without one, only a declared lock is granted.
+    max_locks: Option<MaxLocks>,
     ttl_seconds: u32,
     owner_id: String,
 }
@@ -46,7 +47,8 @@ pub(super) async fn acquire(
     let token = if penstock_core::locking_disabled()? {
         0
     } else {
-        let lock = service.host.client().lock(request.lock_name.as_str())?.max_locks(request.max_locks);
+        let lock = service.host.client().lock(request.lock_name.as_str())?;
+        let lock = request.max_locks.into_iter().fold(lock, Lock::max_locks);
         let ttl = Duration::from_secs(request.ttl_seconds.into());
         let cancelled = || Error::new(ErrorKind::Cancelled, "cancelled while waiting for a permit");
         let kept = AtomicBool::new(false);

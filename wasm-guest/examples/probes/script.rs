@@ -15,6 +15,8 @@ use serde_json::{Value, json};
 #[derive(Deserialize)]
 pub struct Request {
     name: String,
+    /// `null` names no limit.
+    #[serde(default = "one")]
     max_locks: Option<u32>,
     key: Option<String>,
     weight: Option<u32>,
@@ -24,6 +26,10 @@ pub struct Request {
     tokens: Option<u64>,
 }
 
+fn one() -> Option<u32> {
+    Some(1)
+}
+
 impl Request {
     fn timeout(&self) -> Duration {
         Duration::from_millis(self.timeout_ms.unwrap_or(600_000))
@@ -31,10 +37,10 @@ impl Request {
 
     fn lock(&self) -> Lock {
         let lock = Lock::new(&self.name)
-            .max_locks(self.max_locks.unwrap_or(1))
             .weight(self.weight.unwrap_or(1))
             .priority(self.priority.unwrap_or(0))
             .timeout(self.timeout());
+        let lock = self.max_locks.into_iter().fold(lock, Lock::max_locks);
         let lock = self.tokens.into_iter().fold(lock, |lock, amount| lock.cost("tokens", amount));
         self.key.iter().fold(lock, Lock::key)
     }

@@ -37,13 +37,13 @@ impl Lock {
         Self { request, timeout_ms: None }
     }
 
-    /// The limit while no Lock of this name is declared. Default 5.
+    /// The limit while no Lock of this name is declared. Without one, an undeclared lock is refused.
     pub fn max_locks(mut self, max_locks: u32) -> Self {
         self.request.max_locks = Some(max_locks);
         self
     }
 
-    /// Each key has its own limit.
+    /// Each key has its own limit. A declared Lock must take keys, as with `perKey` or `maxTotal`.
     pub fn key(mut self, key: impl Into<String>) -> Self {
         self.request.key = Some(key.into());
         self
