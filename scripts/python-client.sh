@@ -63,6 +63,7 @@ installs() {
         fresh/bin/pip install --quiet --disable-pip-version-check "$source"
         PENSTOCK_REDIS_URL=redis://127.0.0.1:$port fresh/bin/python -I -c '
 import penstock_client
+penstock_client.Client().init()
 first, second = (penstock_client.Client().lock("database", max_locks=1) for _ in range(2))
 with first:
     assert second.try_acquire() is None'

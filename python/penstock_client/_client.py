@@ -35,10 +35,11 @@ class Client:
 
     It checks its settings at once, and connects on first use in each process. What is not given
     comes from the command line's variables, such as `PENSTOCK_REDIS_URL` and `PENSTOCK_NAMESPACE`.
-    With no Redis set it raises `InvalidArgument`.
+    With no Redis set it raises `InvalidArgument`. With `memory://`, limits hold among this
+    process's clients of that URL.
 
     `instance` is its name in a status, and `lease` applies where a handle or declaration sets none.
-    With `require_declared`, an undeclared lock or tracker raises `InvalidArgument` when it is used.
+    With `require_declared`, any undeclared lock or tracker raises `InvalidArgument` when it is used.
     """
 
     def __init__(
@@ -88,8 +89,10 @@ class Client:
         """A handle on a lock, for `with`, `async with`, a decorator or `acquire`.
 
         Args:
-            max_locks: The limit while the lock is not declared; 5 unless set.
-            key: Each key has a limit and a queue of its own. For a decorator it may be a
+            max_locks: The limit while the lock is not declared. Without it, an undeclared lock
+                raises `InvalidArgument`. Where callers differ, the lowest applies.
+            key: Each key has a limit and a queue of its own, so a declared lock refuses one unless
+                it has `maxTotal`, a rate per key, or `perKey`. For a decorator it may be a
                 function, which gets the arguments of each call.
             key_from: For a decorator, the parameter that holds the key: `tenant`, `order.tenant`.
             weight: How much of the limit a permit takes.
@@ -165,6 +168,19 @@ class Client:
     async def declare_tracker_async(self, name: str, spec: Mapping[str, Any]) -> None:
         """Like `declare_tracker`."""
         await wait_async(self._native.declare_tracker(name, _json(spec)))
+
+    def init(self) -> bool:
+        """Says that this Redis is new, so that it grants at once, as `penstock init` does.
+
+        Call it once, where the Redis is made, and never when a program starts. It waits a second
+        for clients that knew this Redis, returns `False` if there was nothing to do, and raises
+        `Unavailable` if Redis is recovering from a loss.
+        """
+        return wait(self._native.init())
+
+    async def init_async(self) -> bool:
+        """Like `init`."""
+        return await wait_async(self._native.init())
 
     def ping(self) -> None:
         """Connects if need be, and raises unless Redis answers."""

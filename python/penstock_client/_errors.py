@@ -12,7 +12,7 @@ class PenstockError(Exception):
 
 
 class InvalidArgument(PenstockError, ValueError):
-    """A name, number or setting is out of range, or something is used in a way that cannot work."""
+    """A name, number or setting is out of range, no limit covers a request, or a use cannot work."""
 
     kind = "invalid"
 
@@ -28,7 +28,7 @@ class Conflict(PenstockError):
 
 
 class Rejected(PenstockError):
-    """Redis refuses this client: its credentials, its rights, or a version."""
+    """Redis refuses this client: its credentials, its rights, a version, or an unsafe setting."""
 
     kind = "denied"
 
@@ -52,7 +52,7 @@ class Unavailable(TransientError):
 
 
 class HeldBack(Unavailable):
-    """A try or a wait ended while nothing is granted, after a restart or failover of Redis.
+    """A try or a wait ended while nothing is granted, after a start or failover of Redis.
 
     It is no `WaitTimeout`, since it does not show that anyone else is at work.
     """

@@ -1,4 +1,4 @@
-"""Snapshots. Their fields are those of `penstock status --json`, in Python's spelling."""
+"""Snapshots. Their fields are those of `penstock status -o json`, in Python's spelling."""
 
 from __future__ import annotations
 
@@ -50,12 +50,19 @@ class LockStatus(SimpleNamespace):
     name: str
     namespace: str
     max_locks: int
+    """The limit in force, for each key if it takes keys. It is 0 if there is none."""
     held: int
     waiting: int
     available: bool
     recovering: bool
+    held_back_ms: int | None = None
+    """What is left of the hold-back, while it is `recovering`."""
+    found_empty: bool = False
+    """Whether that is only because Redis was empty, so that `Client.init` would end it."""
     waiting_for: str | None = None
     """Why the first waiter waits: `full`, `total`, `rate NAME`, `back-off`, `suspended` or `recovering`."""
+    burst_too_small: bool = False
+    """Whether that is a rate of which over 5% goes unused because of its `burst`."""
     back_off_ms: int | None = None
     """What is left of a back-off of the whole lock."""
     disputed_limits: Sequence[int] = ()
@@ -99,6 +106,10 @@ class TrackerStatus(SimpleNamespace):
     gate_closed: bool
     waiting: int
     recovering: bool
+    held_back_ms: int | None = None
+    """What is left of the hold-back, while it is `recovering`."""
+    found_empty: bool = False
+    """Whether that is only because Redis was empty, so that `Client.init` would end it."""
     spec: dict[str, Any] | None
     owner: dict[str, Any] | None
     instances: list[TrackerInstance]

@@ -142,6 +142,10 @@ impl Client {
         Ok(Self { connector: Arc::new(Connector { builder, redis, link: Mutex::default() }), namespace })
     }
 
+    fn init(&self) -> Result<Call> {
+        self.connector.call(async |client, _| Ok(client.init().await?))
+    }
+
     fn ping(&self) -> Result<Call> {
         self.connector.call(async |client, _| Ok(client.ping().await?))
     }

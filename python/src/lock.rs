@@ -16,7 +16,7 @@ use crate::{
 #[derive(Clone)]
 struct Terms {
     name: Name,
-    max_locks: MaxLocks,
+    max_locks: Option<MaxLocks>,
     key: Option<Key>,
     weight: Weight,
     priority: i32,
@@ -27,7 +27,10 @@ struct Terms {
 
 impl Terms {
     fn on(self, client: &Core) -> Result<penstock_core::Lock> {
-        let mut lock = client.lock(self.name)?.max_locks(self.max_locks).weight(self.weight).priority(self.priority);
+        let mut lock = client.lock(self.name)?.weight(self.weight).priority(self.priority);
+        if let Some(max_locks) = self.max_locks {
+            lock = lock.max_locks(max_locks);
+        }
         if let Some(key) = self.key {
             lock = lock.key(key);
         }
@@ -76,7 +79,7 @@ impl Lock {
             |_| Fault::invalid(format!("the priority must be a whole number of 32 bits, not {priority:?}"));
         let terms = Terms {
             name: name.parse()?,
-            max_locks: parse(max_locks)?.unwrap_or_default(),
+            max_locks: parse(max_locks)?,
             key: parse(key)?,
             weight: parse(weight)?.unwrap_or_default(),
             priority: priority.parse().map_err(bad_priority)?,

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import penstock_client
+
 # The dev server's own rate limits would otherwise be what is measured.
 TEMPORAL_SETTINGS = [
     "frontend.rps=1000000",
@@ -93,12 +95,17 @@ def _listening(command: Sequence[str], port: int, **env: str) -> Iterator[Server
         yield Server(process, port)
 
 
+@contextlib.contextmanager
 def redis_server(
-    *options: str, port: int | None = None
-) -> contextlib.AbstractContextManager[Server]:
+    *options: str, port: int | None = None, init: bool = True
+) -> Iterator[Server]:
+    """Without `init` it stays empty, and so holds grants back."""
     port = port or free_port()
     command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-    return _listening([*command, *options], port)
+    with _listening([*command, *options], port) as server:
+        if init:
+            penstock_client.Client(server.url).init()
+        yield server
 
 
 @contextlib.contextmanager

@@ -27,7 +27,7 @@ async def test_tasks_that_share_a_handle_keep_its_limit(client):
 
 
 async def test_a_decorated_coroutine_holds_while_it_runs(client):
-    lock = client.lock("tenants", key_from="tenant")
+    lock = client.lock("tenants", max_locks=1, key_from="tenant")
 
     @lock
     async def export(table, tenant="acme"):
@@ -167,7 +167,7 @@ async def test_a_permit_and_a_place_last_three_leases_while(client, stall):
 
 
 def test_one_client_serves_many_loops_and_closed_ones_leave_no_descriptor():
-    lock = Client.memory().lock("database")
+    lock = Client.memory().lock("database", max_locks=1)
 
     async def work():
         async with lock:

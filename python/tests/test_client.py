@@ -36,6 +36,21 @@ def test_memory_clients_limit_their_own_users_only():
         Client.memory().lock("database", max_locks=1).acquire(0).release()
 
 
+def test_the_memory_url_limits_the_clients_of_one_process_together(monkeypatch):
+    monkeypatch.setenv("PENSTOCK_REDIS_URL", "memory://")
+    named, from_variable = Client("memory://"), Client()
+    assert named.init() is False
+    named.declare_lock("database", {"maxLocks": 1})
+    elsewhere = """
+        import penstock_client
+        with penstock_client.Client().lock("database", max_locks=1, timeout=0):
+            print("in")
+    """
+    with named.lock("database"):
+        assert from_variable.lock("database").try_acquire() is None
+        assert run(python(elsewhere)) == "in\n"
+
+
 def test_arguments_win_over_variables(client, lock, redis):
     other = Client(redis.url, namespace="elsewhere", instance="web-1")
     assert client.namespace == os.environ["PENSTOCK_NAMESPACE"]
@@ -132,7 +147,7 @@ def test_a_failed_connection_is_transient_and_is_tried_again():
     with pytest.raises(Unavailable) as raised:
         client.lock("database").try_acquire()
     assert raised.value.transient and isinstance(raised.value, TransientError)
-    with redis_server(port=port):
+    with redis_server(port=port, init=False):
         client.ping()
 
 
@@ -151,7 +166,7 @@ def test_a_url_with_a_password_in_the_wrong_place_is_refused_and_not_shown():
 
 
 def test_a_wrong_password_is_permanent_and_is_not_shown():
-    with redis_server("--requirepass", "right") as server:
+    with redis_server("--requirepass", "right", init=False) as server:
         client = Client(f"redis://:hunter2@{server.address}")
         with pytest.raises(Rejected) as raised:
             client.ping()
@@ -162,7 +177,7 @@ def test_a_wrong_password_is_permanent_and_is_not_shown():
 def test_a_frozen_redis_loses_the_permit_and_is_logged(caplog):
     with redis_server() as server:
         client, lost = Client(server.url, lease=1), threading.Event()
-        lock = client.lock("database", on_lost=lambda error: lost.set())
+        lock = client.lock("database", max_locks=1, on_lost=lambda error: lost.set())
         with pytest.raises(PermitLost, match="could not be renewed"), lock:
             server.process.send_signal(signal.SIGSTOP)
             assert lost.wait(30)
@@ -177,7 +192,7 @@ def test_errors_survive_pickling_and_permits_refuse_it(lock):
 
 
 def test_a_permit_outlives_its_client(lock):
-    permit = Client(lease=1).lock("database").acquire()
+    permit = Client(lease=1).lock("database", max_locks=1).acquire()
     gc.collect()
     assert permit.is_valid and usage(lock) == (1, 0)
     permit.release()

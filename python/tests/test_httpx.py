@@ -84,7 +84,7 @@ def test_a_tracker_alone_counts_and_nothing_at_all_is_refused(api, tracker):
 
 
 def test_the_key_comes_from_the_request(api, client):
-    lock = client.lock("api", key_from="request.url.host")
+    lock = client.lock("api", max_locks=1, key_from="request.url.host")
     with sync_client(api, lock=lock) as http, http.stream("GET", "/slow"):
         assert lock.status().holders[0].key == "127.0.0.1"
 

@@ -155,10 +155,12 @@ def test_a_loss_does_not_hide_the_blocks_own_error(lock):
 
 def test_a_release_is_no_loss(client):
     told = queue.Queue()
-    with client.lock("database", on_lost=lambda _: told.put("released")) as permit:
+    with client.lock(
+        "database", max_locks=1, on_lost=lambda _: told.put("released")
+    ) as permit:
         permit.release()
         permit.release()
-    lock = client.lock("database", on_lost=lambda _: told.put("revoked"))
+    lock = client.lock("database", max_locks=1, on_lost=lambda _: told.put("revoked"))
     with pytest.raises(PermitLost), lock as permit:
         lock.revoke(permit.token)
     assert told.get(timeout=30) == "revoked" and told.empty()
@@ -171,7 +173,7 @@ def test_a_forgotten_permit_is_released_with_a_warning(lock):
 
 
 def test_each_block_releases_its_own_permit_whichever_thread_ends_it(client):
-    lock = client.lock("database")
+    lock = client.lock("database", max_locks=2)
 
     def dependency():
         with lock as permit:
@@ -188,7 +190,7 @@ def test_each_block_releases_its_own_permit_whichever_thread_ends_it(client):
 
 
 def test_an_exit_stack_releases_in_order(client):
-    lock = client.lock("database")
+    lock = client.lock("database", max_locks=2)
     with contextlib.ExitStack() as outer:
         first = outer.enter_context(lock)
         with contextlib.ExitStack() as inner:
@@ -215,7 +217,7 @@ def test_a_decorated_function_keeps_its_name_and_holds_for_each_call(lock):
     [{"key_from": "order.customer.id"}, {"key": lambda order: order["customer"].id}],
 )
 def test_a_key_comes_from_the_arguments(client, terms):
-    lock = client.lock("tenants", **terms)
+    lock = client.lock("tenants", max_locks=1, **terms)
 
     @lock
     def ship(order):

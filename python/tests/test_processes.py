@@ -29,7 +29,7 @@ def test_a_forked_child_starts_afresh_and_never_releases_its_parents_permit(clie
                 assert lock.try_acquire() is None
                 assert asyncio.run(lock.try_acquire_async()) is None
                 permit.release()
-                kept = client.lock("other").acquire()
+                kept = client.lock("other", max_locks=1).acquire()
                 sys.exit()
             assert os.wait()[1] == 0
             assert [holder.token for holder in lock.status().holders] == [permit.token]
@@ -84,7 +84,7 @@ def test_no_wait_imports_a_module_that_a_fork_could_find_locked(client):
         import penstock_client
 
         client, before = penstock_client.Client(), set(sys.modules)
-        client.declare_lock("database", {})
+        client.declare_lock("database", {"perKey": True})
         with client.lock("database", key=7), client.tracker("http").increment():
             client.lock("database").status()
         print(*set(sys.modules) - before)
@@ -232,7 +232,7 @@ def test_atexit_handlers_still_hold_their_permits(client):
         import atexit
         atexit.register(lambda: print(permit.is_valid, lock.status().held))
         import penstock_client
-        lock = penstock_client.Client().lock("database")
+        lock = penstock_client.Client().lock("database", max_locks=1)
         permit = lock.acquire()
     """
     assert run(python(source)) == "True 1\n"

@@ -37,7 +37,7 @@ def test_settling_refunds_the_difference_once(llm):
 
 
 async def test_settling_charges_one_of_several_locks(client, llm):
-    async with client.all_of(client.lock("other"), llm(100)) as permit:
+    async with client.all_of(client.lock("other", max_locks=1), llm(100)) as permit:
         await permit.settle_async("tokens", 900, lock="llm")
         with pytest.raises(InvalidArgument, match="holds no lock"):
             await permit.settle_async("tokens", 900, lock="lmm")
@@ -79,7 +79,7 @@ def test_a_back_off_keeps_waiters_until_it_is_cleared(lock):
 
 
 async def test_a_back_off_is_for_its_key_and_ends_by_itself(client):
-    paused, other = (client.lock("api", key=key) for key in "ab")
+    paused, other = (client.lock("api", max_locks=1, key=key) for key in "ab")
     await paused.back_off_async(600)
     assert [fits(paused), fits(other)] == [False, True]
     await paused.clear_back_off_async()
@@ -87,3 +87,20 @@ async def test_a_back_off_is_for_its_key_and_ends_by_itself(client):
     await paused.back_off_async(0.3)
     async with paused:
         assert time.monotonic() - began >= 0.29
+
+
+def test_a_status_says_when_the_burst_is_in_the_way(client):
+    rate = {"name": "tokens", "limit": 6000, "periodSeconds": 3600, "burst": 1000}
+    client.declare_lock("llm", {"rates": [rate]})
+    lock = client.lock("llm", cost={"tokens": 1000}, timeout=60)
+    with ThreadPoolExecutor() as pool, lock as permit:
+        waiters = [pool.submit(lambda: lock.acquire().release()) for _ in range(2)]
+        until(lambda: usage(lock) == (1, 2) and lock.status().holders[0].held_ms > 2000)
+        before = lock.status()
+        # What has drained since the grant cannot be refunded.
+        permit.settle("tokens", 0)
+        after = lock.status()
+        client.declare_lock("llm", {"rates": [{**rate, "burst": 6000}]})
+        for waiter in waiters:
+            waiter.result()
+    assert (before.burst_too_small, after.burst_too_small) == (False, True)

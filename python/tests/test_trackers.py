@@ -95,6 +95,7 @@ def test_a_program_under_exec_passes_the_gate_that_exec_closed(client):
         with penstock_client.Client().tracker("http").increment(timeout=0):
             print("in")
     """
+    client.declare_tracker("http", {})
     command = [binary("penstock"), "exec", "--drain", "http", "--", *python(source)]
     assert run(command) == "in\n"
 

@@ -30,6 +30,8 @@ async def fetch(table: str) -> list[str]:
 async def use() -> None:
     assert_type(migrate("acme"), int)
     assert_type(await fetch("orders"), list[str])
+    assert_type(await client.init_async(), bool)
+    assert_type(client.lock("a").status().held_back_ms, int | None)
     migrate(1)  # type: ignore[arg-type]
     assert_type(client.lock("a").status().waiting_for, str | None)
     assert_type(client.tracker("b").status().drainers[0].token, int)

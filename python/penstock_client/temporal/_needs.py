@@ -21,6 +21,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Makes one of an activity's locks on a client.
 Need = Callable[[Client], Lock]
 
+_DEFAULT_MAX_LOCKS = 5
+
 # `functools.wraps` copies it, so it shows through other decorators.
 _ATTRIBUTE = "__penstock_needs__"
 
@@ -51,12 +53,15 @@ def needs_lock(
 ) -> Any:
     """Has `LockInterceptor` hold a permit around each attempt. Stack it to take several locks.
 
-    The lock's name is the function's unless set. The other terms are those of `Client.lock`.
+    Unless set, the lock's name is the function's, and its limit while it is not declared is 5.
+    The other terms are those of `Client.lock`.
     """
     if callable(max_locks):
         return needs_lock()(max_locks)
     if "timeout" in terms:
         raise InvalidArgument("an activity's wait follows from its Temporal timeouts")
+    if max_locks is None:
+        max_locks = _DEFAULT_MAX_LOCKS
 
     def decorate(function: F) -> F:
         name = function.__name__ if lock_name is None else lock_name
