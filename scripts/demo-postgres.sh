@@ -44,6 +44,7 @@ redis-server --bind 127.0.0.1 --port "$redis_port" --dir "$work" --save '' >"$wo
 await "$work/redis.log" grep -q 'Ready to accept' "$work/redis.log"
 export PENSTOCK_REDIS_URL=redis://127.0.0.1:$redis_port PENSTOCK_STATE_STORE=$work/state
 
+"$penstock" init >/dev/null
 "$penstock" state set database --type credentials --object @- >/dev/null <<JSON
 {"host": "127.0.0.1", "port": $port, "user": "extractor", "password": "extractor", "dbname": "postgres", "sslmode": "disable"}
 JSON

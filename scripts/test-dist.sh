@@ -38,9 +38,10 @@ says() {
     grep -qF -- "$1" out || { echo "error: no '$1' in:" && cat out && exit 1; } >&2
 }
 
-# limits_commands PENSTOCK: the default limit is 5, so only the declared one keeps a second command out.
+# limits_commands PENSTOCK: the declared limit keeps a second command out.
 limits_commands() {
     export PENSTOCK_NAMESPACE=n$((++namespaces))
+    exits 0 "$1" init
     exits 0 "$1" apply -f - <<<'{"apiVersion": "penstock.dev/v1alpha1", "kind": "Lock",
         "metadata": {"name": "database"}, "spec": {"maxLocks": 1}}'
     exits 75 "$1" exec --lock database -- "$1" exec --lock database --wait 0 -- true
@@ -138,6 +139,7 @@ wheel() {
     diff "$repo/LICENSE-MIT" venv/lib/*/site-packages/penstock_client-*/licenses/LICENSE-MIT
     venv/bin/python -I -c '
 import penstock_client
+penstock_client.Client().init()
 first, second = (penstock_client.Client().lock("python", max_locks=1) for _ in range(2))
 with first:
     assert second.try_acquire() is None'

@@ -7,7 +7,7 @@ use penstock_core::{Key, Lock, Name, parse_duration};
 use crate::{
     exit::{Exit, Outcome},
     globals::Globals,
-    term,
+    term, undeclared,
 };
 
 pub const EXAMPLES: &str = "\
@@ -34,9 +34,13 @@ pub struct Args {
     /// End the pause of the whole lock, or with --key that of the key
     #[arg(long, conflicts_with = "duration")]
     clear: bool,
+
+    /// Pause a lock that is neither declared nor in use
+    #[arg(long, conflicts_with = "clear")]
+    allow_undeclared: bool,
 }
 
-pub async fn run(globals: Globals, Args { lock: name, duration, key, .. }: Args) -> Outcome {
+pub async fn run(globals: Globals, Args { lock: name, duration, key, allow_undeclared, .. }: Args) -> Outcome {
     let client = globals.connect("back-off").await?;
     let lock = client.lock(name.as_str())?;
     let has_key = key.is_some();
@@ -46,6 +50,9 @@ pub async fn run(globals: Globals, Args { lock: name, duration, key, .. }: Args)
     };
     let done = match duration {
         Some(asked) => {
+            if !allow_undeclared {
+                undeclared::check_lock(&client, &name).await?;
+            }
             let pause = asked.min(Lock::LONGEST_BACK_OFF);
             lock.back_off(pause).await?;
             if pause < asked {

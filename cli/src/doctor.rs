@@ -15,7 +15,7 @@ Examples:
   penstock doctor -o json | jq '.findings[] | select(.severity != \"ok\")'
 
 The exit code is 0 when there are at most warnings, 1 when there is a problem,
-and 69 when Redis cannot be reached.";
+and 69 when Redis cannot be reached, or is refused on connecting.";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -41,7 +41,7 @@ const WARNING: &str = "warning";
 const PROBLEM: &str = "problem";
 
 pub async fn run(globals: Globals, args: Args) -> Outcome {
-    let config = globals.required_redis("doctor")?;
+    let config = globals.named_redis("doctor")?;
     let (findings, failure) = match globals.builder()?.connect(config).await {
         Ok(client) => {
             let row = |finding: penstock_core::Finding| Row {
@@ -61,7 +61,9 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
                 true => {
                     "Check that Redis runs, and that --redis or PENSTOCK_REDIS_URL has its primary's address, unless the message has a fix."
                 }
-                false => "Change what the message names: trying again will not help.",
+                false => {
+                    "Do what the message says, since trying again will not help. Then run this again for the other checks."
+                }
             };
             let row = Row {
                 check: "connection".to_owned(),

@@ -11,9 +11,9 @@ use crate::term;
 pub struct Globals {
     /// The Redis that the fleet shares, as in redis://HOST:6379 [env: PENSTOCK_REDIS_URL]
     ///
-    /// Also rediss://HOST for TLS, and redis+sentinel://HOST:PORT,HOST:PORT/SERVICE. Other users of
-    /// this machine can read arguments, so put a password in PENSTOCK_REDIS_PASSWORD, or in the file
-    /// that PENSTOCK_REDIS_PASSWORD_FILE names.
+    /// Also rediss://HOST for TLS, redis+sentinel://HOST:PORT,HOST:PORT/SERVICE, and memory:// for limits
+    /// within one process. Other users of this machine can read arguments, so put a password in
+    /// PENSTOCK_REDIS_PASSWORD, or in the file that PENSTOCK_REDIS_PASSWORD_FILE names.
     #[arg(long, global = true, value_name = "URL")]
     redis: Option<String>,
 
@@ -49,8 +49,8 @@ impl Globals {
         Ok(self.builder()?.memory().namespace().clone())
     }
 
-    /// The Redis for a command that makes no sense within one process.
-    pub fn required_redis(&self, command: &str) -> Result<RedisConfig> {
+    /// The Redis for a command that has no default. It may be `memory://`.
+    pub fn named_redis(&self, command: &str) -> Result<RedisConfig> {
         match self.redis()? {
             Some(config) => Ok(config),
             None => bail!(
@@ -60,9 +60,21 @@ impl Globals {
         }
     }
 
+    /// The Redis for a command that makes no sense within one process.
+    pub fn shared_redis(&self, command: &str) -> Result<RedisConfig> {
+        let config = self.named_redis(command)?;
+        if config.is_memory() {
+            bail!(
+                "`penstock {command}` works across processes, and memory:// ends with this one: \
+                 pass --redis redis://HOST:6379, or set PENSTOCK_REDIS_URL to a Redis"
+            );
+        }
+        Ok(config)
+    }
+
     /// Connects for a command that makes no sense within one process.
     pub async fn connect(&self, command: &str) -> Result<Client> {
-        let config = self.required_redis(command)?;
+        let config = self.shared_redis(command)?;
         Ok(self.builder()?.connect(config).await?)
     }
 

@@ -18,6 +18,7 @@ mod exit;
 mod globals;
 #[cfg(feature = "run")]
 mod hosting;
+mod init;
 #[cfg(feature = "run")]
 mod inspect;
 mod interrupt;
@@ -46,6 +47,7 @@ mod term;
 mod text;
 #[cfg(feature = "ui")]
 mod ui;
+mod undeclared;
 mod wait;
 
 use std::process::ExitCode;
@@ -62,12 +64,13 @@ const EXAMPLES: &str = "\
 Examples:
   penstock run examples.wasm hold --input '{\"ms\": 100}'
   export PENSTOCK_REDIS_URL=redis://localhost:6379
+  penstock init
   penstock apply -f locks.yaml
   penstock exec --lock database -- pg_dump shop
   penstock status --watch
 
 Exit codes: 0 done, 1 an activity failed, 2 bad usage or input,
-69 Redis unreachable or just restarted, 74 permit lost, 75 wait timed out.";
+69 Redis unreachable or just started, 74 permit lost, 75 wait timed out.";
 
 const COMPLETIONS_EXAMPLES: &str = "\
 Examples:
@@ -106,6 +109,10 @@ enum Command {
     #[cfg(feature = "run")]
     #[command(after_help = inspect::EXAMPLES)]
     Inspect(inspect::Args),
+
+    /// Say that a Redis is new, so that it grants at once
+    #[command(after_help = init::EXAMPLES)]
+    Init(init::Args),
 
     /// Declare the Locks and Trackers in a file
     #[command(after_help = declare::EXAMPLES)]
@@ -207,6 +214,7 @@ fn dispatch(Cli { command, globals }: Cli) -> Outcome {
         Command::State(command) => light(state::run(command)),
         #[cfg(feature = "serve")]
         Command::Serve(args) => heavy(serve::run(globals, *args)),
+        Command::Init(args) => light(init::run(globals, args)),
         Command::Apply(args) => light(declare::apply(globals, args)),
         Command::Delete(args) => light(delete::run(globals, args)),
         Command::Status(args) => light(status::run(globals, args)),

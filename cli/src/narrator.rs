@@ -2,13 +2,19 @@
 
 use std::{
     cell::Cell,
+    future::pending,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use crate::term::{Progress, duration, note};
+use crate::{
+    status::blame::Reasons,
+    term::{Progress, duration, note},
+};
 
-/// A shorter wait is not worth a line.
+/// Nobody is in the way in a hold-back, so it looks like a hang unless it is explained at once.
+const HOLD_BACK_LINE: Duration = Duration::from_millis(300);
+/// Any other wait that is shorter is not worth a line.
 const FIRST_LINE: Duration = Duration::from_secs(3);
 /// Some CI services end a job that has printed nothing for ten minutes.
 const NEXT_LINE: Duration = Duration::from_secs(300);
@@ -16,7 +22,7 @@ const NEXT_LINE: Duration = Duration::from_secs(300);
 pub struct Narrator {
     pub progress: Arc<Progress>,
     started: Instant,
-    writes_lines: bool,
+    quiet: bool,
     has_written: Cell<bool>,
 }
 
@@ -25,32 +31,43 @@ impl Narrator {
         Self {
             progress: Arc::new(if quiet { Progress::hidden() } else { Progress::spinner() }),
             started: Instant::now(),
-            writes_lines: !quiet && !Progress::is_possible(),
+            quiet,
             has_written: Cell::new(false),
         }
     }
 
-    /// Awaits `wait`. If that takes long, it writes `what` and the `reasons` as they are by then.
+    /// Awaits `wait`. If that takes long, or Redis holds grants back, it writes `what` and the `reasons` as they are by then.
     pub async fn during<T>(
         &self,
         what: &str,
-        reasons: impl AsyncFn() -> String,
+        reasons: impl AsyncFn() -> Reasons,
         wait: impl IntoFuture<Output = T>,
     ) -> T {
+        let write = |reasons: Reasons| {
+            note(format_args!("{what}, for {} so far\n{}", duration(self.started.elapsed()), reasons.text));
+            self.has_written.set(true);
+        };
         let narrate = async {
-            let mut pause = FIRST_LINE;
+            tokio::time::sleep(HOLD_BACK_LINE).await;
+            let mut pause = FIRST_LINE.saturating_sub(HOLD_BACK_LINE);
+            let early = reasons().await;
+            if early.is_held_back {
+                write(early);
+                pause = NEXT_LINE;
+            }
+            if Progress::is_possible() {
+                return pending().await;
+            }
             loop {
                 tokio::time::sleep(pause).await;
-                let reasons = reasons().await;
-                note(format_args!("{what}, for {} so far\n{reasons}", duration(self.started.elapsed())));
-                self.has_written.set(true);
+                write(reasons().await);
                 pause = NEXT_LINE;
             }
         };
         tokio::select! {
             biased;
             done = wait.into_future() => done,
-            never = narrate, if self.writes_lines => never,
+            never = narrate, if !self.quiet => never,
         }
     }
 

@@ -19,7 +19,7 @@ use crate::{
 
 pub const EXAMPLES: &str = "\
 Examples:
-  penstock serve activities.wasm --listen 127.0.0.1:8080
+  penstock serve activities.wasm --redis memory:// --listen 127.0.0.1:8080
   penstock serve components/ --redis redis://127.0.0.1 \\
       --temporal 127.0.0.1:7233 --task-queue penstock
   penstock serve oci://registry.example.com/team/activities:v1 \\
@@ -139,6 +139,13 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let reader = metrics.clone();
     let telemetry = telemetry::Setup::new(&args.log).server(Box::new(move |meters| reader.read(meters))).install()?;
     cleanup::announce();
-    penstock_serve::serve(args.settings()?, metrics, args.host.builder(&globals), telemetry.shutdown()).await?;
+    let settings = args.settings()?;
+    // Replicas that each fell back to memory would multiply every limit.
+    ensure!(
+        globals.redis()?.is_some(),
+        "no Redis is set: pass --redis redis://HOST:6379 or set PENSTOCK_REDIS_URL, or name memory:// there for \
+         limits that hold within this process only"
+    );
+    penstock_serve::serve(settings, metrics, args.host.builder(&globals), telemetry.shutdown()).await?;
     Ok(Exit::DONE)
 }

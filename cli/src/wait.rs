@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use penstock_core::{Client, Kind, Name, TrackerStatus, parse_duration};
+use anyhow::Result;
+use penstock_core::{Client, Name, TrackerStatus, parse_duration};
 
 use crate::{
     exit::{Exit, Outcome},
     globals::Globals,
     narrator::Narrator,
     status::blame,
-    term,
+    term, undeclared,
 };
 
 pub const EXAMPLES: &str = "\
@@ -30,6 +30,10 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "10m")]
     wait: Duration,
 
+    /// Wait for a tracker that is not declared, although a misspelt name is idle at once
+    #[arg(long)]
+    allow_undeclared: bool,
+
     /// Say nothing about waiting
     #[arg(short, long)]
     quiet: bool,
@@ -37,31 +41,14 @@ pub struct Args {
 
 pub async fn run(globals: Globals, args: Args) -> Outcome {
     let client = globals.connect("wait").await?;
-    let outcome = tokio::try_join!(biased; refuse_a_lock(&client, &args.tracker), until_idle(&client, &args));
-    client.flush().await;
-    outcome.map(|_| Exit::DONE)
+    undeclared::check_tracker(&client, &args.tracker, args.allow_undeclared, &[]).await?;
+    until_idle(&client, &args).await?;
+    Ok(Exit::DONE)
 }
 
-/// A tracker that nobody uses is idle, which says nothing of the lock that was meant. While the lock is unused too, a
-/// warning must do: jobs may give a lock and a tracker one name.
-async fn refuse_a_lock(client: &Client, name: &Name) -> Result<()> {
-    if client.kinds_of(name).await? != [Kind::Lock] {
-        return Ok(());
-    }
-    let advice = format!(
-        "{name} is a lock, and `wait` is for trackers\n\
-         To wait for a permit, run `penstock exec --lock {name} -- COMMAND`. If a tracker has this name too, declare it."
-    );
-    let lock = client.lock(name)?.status().await?;
-    if lock.held + lock.waiting > 0 {
-        bail!(advice);
-    }
-    term::warn(advice);
-    Ok(())
-}
-
-async fn until_idle(client: &Client, Args { tracker: name, wait, quiet }: &Args) -> Result<()> {
+async fn until_idle(client: &Client, Args { tracker: name, wait, allow_undeclared, quiet }: &Args) -> Result<()> {
     let tracker = client.tracker(name)?;
+    let tracker = if *allow_undeclared { tracker } else { tracker.require_declared() };
     let (narrator, what) = (Narrator::new(*quiet), format!("waiting for tracker {name} to be idle"));
     narrator.progress.say(&what);
     let reasons = async || blame::tracker(&tracker, TrackerStatus::why_busy).await;

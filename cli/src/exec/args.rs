@@ -16,7 +16,7 @@ pub struct Args {
     #[arg(long = "lock", value_name = "NAME")]
     pub(super) locks: Vec<Name>,
 
-    /// Count against this key's own limit, such as a tenant's
+    /// Count against this key's own limit, such as a tenant's. A declared lock must take keys
     #[arg(long, requires = "locks", allow_negative_numbers = true)]
     pub(super) key: Option<Key>,
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "N", requires = "locks", allow_negative_numbers = true)]
     pub(super) priority: Option<i32>,
 
-    /// The limit, unless the lock is declared [default: 5]
+    /// The limit of a lock that is not declared, which is refused without one. The lowest in use applies
     #[arg(long, value_name = "N", requires = "locks", allow_negative_numbers = true)]
     pub(super) max_locks: Option<MaxLocks>,
 
@@ -51,6 +51,10 @@ pub struct Args {
     /// Close this tracker's gate, wait until it is idle, run, and reopen
     #[arg(long, value_name = "NAME")]
     pub(super) drain: Option<Name>,
+
+    /// Drain a tracker that is not declared, although a misspelt name is idle at once
+    #[arg(long, requires = "drain")]
+    pub(super) allow_undeclared: bool,
 
     /// What `penstock status` shows beside this holder [default: the command's name]
     #[arg(long, value_name = "TEXT")]

@@ -13,7 +13,13 @@ use super::{
     enclosing::{Enclosing, VARIABLE},
     holdings::{Held, Holdings},
 };
-use crate::{costs, exit::Exit, narrator::Narrator, status::blame, term};
+use crate::{
+    costs,
+    exit::Exit,
+    narrator::Narrator,
+    status::blame::{self, Reasons},
+    term, undeclared,
+};
 
 pub struct Claim<'a> {
     client: &'a Client,
@@ -35,6 +41,9 @@ impl<'a> Claim<'a> {
             );
         }
         let started = Instant::now();
+        if let Some(name) = &args.drain {
+            undeclared::check_tracker(client, name, args.allow_undeclared, &args.locks).await?;
+        }
         let locks = args.locks.iter().map(|name| lock(client, args, name)).collect::<Result<Vec<_>>>()?;
         let costs = costs::assign(&args.costs, &locks).await?;
         let priced = locks.into_iter().zip(&costs).map(|(lock, costs)| {
@@ -100,6 +109,7 @@ impl<'a> Claim<'a> {
 
     async fn drain(&self, name: &Name) -> Result<Drain> {
         let (tracker, what) = (self.tracker(name)?, format!("draining tracker {name}"));
+        let tracker = if self.args.allow_undeclared { tracker } else { tracker.require_declared() };
         self.narrator.progress.say(&what);
         let reasons = async || blame::tracker(&tracker, TrackerStatus::why_busy).await;
         self.wait(&what, &format!("drain tracker {name}"), reasons, tracker.drain().timeout(self.remaining())).await
@@ -118,7 +128,7 @@ impl<'a> Claim<'a> {
         &self,
         what: &str,
         goal: &str,
-        reasons: impl AsyncFn() -> String,
+        reasons: impl AsyncFn() -> Reasons,
         wait: impl IntoFuture<Output = penstock_core::Result<T>>,
     ) -> Result<T> {
         match self.narrator.during(what, &reasons, wait).await {
@@ -205,7 +215,9 @@ impl<'a> Claim<'a> {
 
 fn lock(client: &Client, args: &Args, name: &Name) -> Result<Lock> {
     let mut lock = client.lock(name.as_str())?;
-    lock = lock.max_locks(args.max_locks.unwrap_or_default());
+    if let Some(max_locks) = args.max_locks {
+        lock = lock.max_locks(max_locks);
+    }
     lock = lock.weight(args.weight.unwrap_or_default());
     lock = lock.priority(args.priority.unwrap_or_default());
     if let Some(key) = &args.key {

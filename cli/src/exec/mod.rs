@@ -43,7 +43,7 @@ Examples:
   penstock exec --drain http -- ./deploy
 
 The command gets its fencing token in PENSTOCK_TOKEN. The exit code is the
-command's, or 69 (Redis unreachable or just restarted), 74 (permit lost)
+command's, or 69 (Redis unreachable or just started), 74 (permit lost)
 or 75 (wait timed out).";
 
 /// Forks, so it must be called before any thread is started. `block_on` then supplies the runtime.
@@ -111,7 +111,11 @@ async fn connect(globals: &Globals, args: &Args) -> Result<Client> {
     if args.locks.is_empty() && args.track.is_none() && args.drain.is_none() {
         return Ok(builder.memory());
     }
-    Ok(builder.connect(globals.required_redis("exec")?).await?)
+    let config = globals.named_redis("exec")?;
+    if config.is_memory() && !args.quiet {
+        term::note("with memory://, limits hold within this process only, so no other command is waited for");
+    }
+    Ok(builder.connect(config).await?)
 }
 
 fn token_variables(tokens: &[Token]) -> Vec<(String, String)> {

@@ -255,6 +255,7 @@ impl Reader<'_> {
 fn every_field() -> Result<LockSpec> {
     let mut spec = LockSpec::default();
     spec.max_total = Some(MaxTotal::default());
+    spec.per_key = true;
     spec.rates = Rates::new(vec![any_rate()?])?;
     Ok(spec)
 }

@@ -11,8 +11,16 @@ use crate::exit::Exit;
 /// An explanation is not worth a long wait of its own.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// Why a request waits.
+#[derive(Default)]
+pub struct Reasons {
+    pub text: String,
+    /// Whether Redis holds grants back.
+    pub is_held_back: bool,
+}
+
 /// For a wait that ran out, the error `what` with its `reasons`. Any other error speaks for itself.
-pub async fn explain(error: Error, what: String, reasons: impl AsyncFn() -> String) -> anyhow::Error {
+pub async fn explain(error: Error, what: String, reasons: impl AsyncFn() -> Reasons) -> anyhow::Error {
     if error.kind() != ErrorKind::Timeout || error.is_held_back() {
         return error.into();
     }
@@ -22,20 +30,21 @@ pub async fn explain(error: Error, what: String, reasons: impl AsyncFn() -> Stri
         Some(Obstacle::BackOff) => ", because of a back-off".to_owned(),
         _ => String::new(),
     };
-    Exit::TIMED_OUT.because(format!("{what}{obstacle}\n{}", reasons().await))
+    Exit::TIMED_OUT.because(format!("{what}{obstacle}\n{}", reasons().await.text))
 }
 
 /// What keeps a request under `key` out, with a line for each lock.
-pub async fn locks(locks: &[Lock], key: Option<&Key>) -> String {
+pub async fn locks(locks: &[Lock], key: Option<&Key>) -> Reasons {
     let statuses = timeout(PATIENCE, join_all(locks.iter().map(Lock::status))).await.unwrap_or_default();
     let lines = statuses.iter().flatten().filter_map(|lock| Some(format!("{}: {}", lock.name, lock.why_waiting(key)?)));
-    lines.collect::<Vec<_>>().join("\n")
+    let is_held_back = statuses.iter().flatten().any(|lock| lock.recovering);
+    Reasons { text: lines.collect::<Vec<_>>().join("\n"), is_held_back }
 }
 
 /// What `why` makes of the tracker's status.
-pub async fn tracker(tracker: &Tracker, why: fn(&TrackerStatus) -> Option<String>) -> String {
+pub async fn tracker(tracker: &Tracker, why: fn(&TrackerStatus) -> Option<String>) -> Reasons {
     match timeout(PATIENCE, tracker.status()).await {
-        Ok(Ok(status)) => why(&status).unwrap_or_default(),
-        _ => String::new(),
+        Ok(Ok(status)) => Reasons { text: why(&status).unwrap_or_default(), is_held_back: status.recovering },
+        _ => Reasons::default(),
     }
 }

@@ -1,7 +1,7 @@
 //! `penstock status`.
 
 pub mod blame;
-mod pace;
+pub mod pace;
 mod screen;
 mod snapshot;
 mod tables;
@@ -55,7 +55,9 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let snapshot = Snapshot::take(&scope).await?;
     match args.output.format {
         Format::Json => term::out(&term::json_pretty(&snapshot)?)?,
-        Format::Text if snapshot.is_empty() => term::note(scope.nothing() + &scope.suggestion().await),
+        Format::Text if snapshot.is_empty() => {
+            term::note(scope.nothing() + &scope.suggestion().await + &scope.hold_back().await);
+        }
         Format::Text => term::out(&snapshot.text(&scope))?,
     }
     Ok(Exit::DONE)

@@ -1,8 +1,8 @@
-//! A lock's total, rates and back-off, in words.
+//! A lock's total, rates, back-off and hold-back, in words.
 
 use std::time::Duration;
 
-use penstock_core::{LockStatus, Obstacle, Rate};
+use penstock_core::{LockSpec, LockStatus, Obstacle, Rate};
 
 use crate::term;
 
@@ -12,6 +12,35 @@ pub fn millis(millis: u64) -> String {
 
 pub fn total(lock: &LockStatus) -> Option<u64> {
     Some(lock.spec.as_ref()?.max_total?.get().into())
+}
+
+/// Whether its limit is each key's, and not the whole lock's.
+pub fn is_per_key(lock: &LockStatus) -> bool {
+    lock.spec.as_ref().map_or(!lock.keys.is_empty(), LockSpec::takes_keys)
+}
+
+/// Why a lock that nobody holds or waits for would still grant nothing, if no pause explains that.
+pub fn why_not_free(lock: &LockStatus) -> Option<&'static str> {
+    match &lock.spec {
+        _ if lock.available => None,
+        None => Some("no limit"),
+        Some(spec) if spec.rates.is_empty() => Some("unavailable"),
+        Some(_) => Some("rate used up"),
+    }
+}
+
+/// What is left of a hold-back, and why there is one.
+pub fn hold_back(left_ms: u64, found_empty: bool) -> String {
+    let cause = match found_empty {
+        true => "Redis was empty. If it is new, run `penstock init`",
+        false => "Redis restarted, failed over or was flushed",
+    };
+    format!("held back for {} more: {cause}", whole_seconds(left_ms))
+}
+
+/// Rounded up.
+pub fn whole_seconds(left_ms: u64) -> String {
+    millis(left_ms.next_multiple_of(1000))
 }
 
 pub fn total_binds(lock: &LockStatus) -> bool {
@@ -39,7 +68,11 @@ pub fn hindrance(lock: &LockStatus) -> Option<String> {
     match &lock.waiting_for {
         Some(Obstacle::BackOff) => Some("backs off under one of its waiters' keys".to_owned()),
         Some(Obstacle::Rate(name)) => {
-            Some(format!("has used up its rate {}", rate(lock.spec.as_ref()?.rates.named(name.as_str())?)))
+            let spent = lock.spec.as_ref()?.rates.named(name.as_str())?;
+            Some(match lock.burst_too_small {
+                true => format!("cannot reach its rate {}: raise its burst of {}", rate(spent), spent.burst),
+                false => format!("has used up its rate {}", rate(spent)),
+            })
         }
         _ if total_binds(lock) => Some(format!("has {} of its total of {} in use", lock.held, total(lock)?)),
         _ => None,

@@ -121,7 +121,12 @@ impl Screen {
         let why = match &self.error {
             Some(error) => error.to_string(),
             None if age > STALE_AFTER => "Redis is slow to answer".to_owned(),
-            None => return self.span(Tone::Faint, "↑↓ select   q quit"),
+            None => {
+                return match self.snapshot.hold_back() {
+                    Some(line) => self.span(Tone::Bad, &line),
+                    None => self.span(Tone::Faint, "↑↓ select   q quit"),
+                };
+            }
         };
         let text = format!("STALE for {}: {why}", term::duration(age));
         self.span(Tone::Bad, &Cell::new(text).text)

@@ -6,7 +6,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use penstock_core::{Client, Error, Kind, LockStatus, Name, ResourceId, TrackerStatus};
 use serde::Serialize;
 
-use super::tables::{self, Columns};
+use super::{
+    pace,
+    tables::{self, Columns},
+};
 use crate::term::{self, Paint, Tone};
 
 /// Holders and waiters shown for each lock in the overview. Naming the lock shows them all.
@@ -49,6 +52,13 @@ impl Scope {
         String::new()
     }
 
+    /// A line about the hold-back of a Redis that has nothing to show it on, or else nothing.
+    pub async fn hold_back(&self) -> String {
+        let any = async { self.client.lock("any")?.status().await }.await.ok();
+        let line = any.and_then(|lock| Some(pace::hold_back(lock.held_back_ms?, lock.found_empty)));
+        line.map(|line| format!("\nGrants are {line}.")).unwrap_or_default()
+    }
+
     async fn ids(&self) -> Result<Vec<ResourceId>, Error> {
         let id = |kind, name: &Name| ResourceId::new(kind, self.client.namespace().clone(), name.clone());
         let mut ids = match &self.name {
@@ -88,6 +98,14 @@ impl Snapshot {
         self.locks.is_empty() && self.trackers.is_empty()
     }
 
+    /// The longest hold-back of any of them, in words.
+    pub fn hold_back(&self) -> Option<String> {
+        let locks = self.locks.iter().map(|lock| (lock.held_back_ms, lock.found_empty));
+        let trackers = self.trackers.iter().map(|tracker| (tracker.held_back_ms, tracker.found_empty));
+        let (left, found_empty) = locks.chain(trackers).max()?;
+        Some(pace::hold_back(left?, found_empty))
+    }
+
     pub fn text(&self, scope: &Scope) -> String {
         let (paint, width) = (Paint::stdout(), term::width(&io::stdout()));
         let columns = Columns { live: false, namespace: scope.all_namespaces };
@@ -106,6 +124,7 @@ impl Snapshot {
                 sections.push(format!("{title}\n{table}{}", more.unwrap_or_default()));
             }
         }
+        sections.extend(self.hold_back().map(|line| paint.with(Tone::Bad, &format!("Grants are {line}.")) + "\n"));
         sections.retain(|section| !section.is_empty());
         sections.join("\n")
     }

@@ -35,11 +35,12 @@ pub fn locks(locks: &[LockStatus], Columns { live, namespace }: Columns) -> Tabl
         Table::new(&["NAMESPACE", "LOCK", "USE", "HELD", "WAITING", "LONGEST", "STATE", "LIMIT", "RATES", "HOLDERS"]);
     for lock in locks {
         let limit = u64::from(lock.max_locks);
-        let keyed = lock.holders.iter().any(|holder| holder.key.is_some());
+        let keyed = pace::is_per_key(lock);
         let (state, tone) = state(lock, keyed);
         let (held, used) = match pace::total(lock) {
             Some(total) => (format!("{}/{total} ({limit} per key)", lock.held), gauge(lock.held, total)),
-            None if keyed => (format!("{} ({limit} per key)", lock.held), gauge(busiest(lock), limit)),
+            None if limit == 0 => (format!("{} (no limit)", lock.held), gauge(0, limit)),
+            None if keyed => (format!("{} ({limit} per key, no total)", lock.held), gauge(busiest(lock), limit)),
             None => (format!("{}/{limit}", lock.held), gauge(lock.held, limit)),
         };
         let holders = lock.holders.iter().map(|holder| holder.instance.to_string());
@@ -61,27 +62,35 @@ pub fn locks(locks: &[LockStatus], Columns { live, namespace }: Columns) -> Tabl
 
 /// With waiters, it is why the first of them waits.
 fn state(lock: &LockStatus, keyed: bool) -> (String, Tone) {
+    if let Some(left) = lock.held_back_ms {
+        return (recovering(left), Tone::Bad);
+    }
     let (state, tone) = match (&lock.waiting_for, lock.back_off_ms) {
-        _ if lock.recovering => ("recovering", Tone::Bad),
         _ if lock.spec.as_ref().is_some_and(|spec| spec.suspend) => ("suspended", Tone::Bad),
         (_, Some(left)) => return (format!("back-off {}", millis(left)), Tone::Busy),
+        (Some(Obstacle::Rate(rate)), _) if lock.burst_too_small => return (format!("burst of {rate}"), Tone::Busy),
         (Some(why @ (Obstacle::Rate(_) | Obstacle::BackOff)), _) => return (why.to_string(), Tone::Busy),
         _ if pace::total_binds(lock) => ("total full", Tone::Busy),
-        _ if lock.held == 0 => ("free", Tone::Good),
+        _ if lock.max_locks == 0 => ("no limit", Tone::Busy),
         _ if lock.waiting > 0 || !keyed && lock.held >= lock.max_locks.into() => ("full", Tone::Busy),
-        _ => ("in use", Tone::Good),
+        _ if lock.held > 0 => ("in use", Tone::Good),
+        _ => pace::why_not_free(lock).map_or(("free", Tone::Good), |why| (why, Tone::Busy)),
     };
     (state.to_owned(), tone)
+}
+
+fn recovering(left_ms: u64) -> String {
+    format!("recovering {}", pace::whole_seconds(left_ms))
 }
 
 pub fn trackers(trackers: &[TrackerStatus], Columns { live, namespace }: Columns) -> Table {
     let mut table = Table::new(&["NAMESPACE", "TRACKER", "COUNT", "BUSY AT", "STATE", "GATE", "INSTANCES"]);
     for tracker in trackers {
-        let (state, tone) = match tracker {
-            _ if tracker.recovering => ("recovering", Tone::Bad),
-            _ if tracker.blocked => ("blocked", Tone::Bad),
-            _ if tracker.idle => ("idle", Tone::Good),
-            _ => ("busy", Tone::Busy),
+        let (state, tone) = match tracker.held_back_ms {
+            Some(left) => (recovering(left), Tone::Bad),
+            None if tracker.blocked => ("blocked".to_owned(), Tone::Bad),
+            None if tracker.idle => ("idle".to_owned(), Tone::Good),
+            None => ("busy".to_owned(), Tone::Busy),
         };
         let gate = match (tracker.gate_closed, tracker.waiting) {
             (false, _) => Cell::new("open"),
@@ -179,11 +188,12 @@ fn origin(lock: &LockStatus, live: bool) -> Cell {
     match lock {
         _ if !lock.disputed_limits.is_empty() => {
             let limits: Vec<_> = lock.disputed_limits.iter().map(u32::to_string).collect();
-            Cell::new(format!("callers disagree: {}", limits.join(", "))).tone(Tone::Bad)
+            Cell::new(format!("callers disagree: {}", limits.join(", "))).tone(Tone::Busy)
         }
         _ if live => Cell::default(),
         _ if lock.owner.is_some() => Cell::new("from Kubernetes"),
         _ if lock.spec.is_some() => Cell::new("declared"),
+        _ if lock.max_locks == 0 => Cell::new("not declared"),
         _ => Cell::new("from callers"),
     }
 }

@@ -64,7 +64,7 @@ fn forget_ages(value: &mut Value) {
         Value::Object(fields) => {
             for (key, value) in fields {
                 match &**key {
-                    "ageMs" | "heldMs" | "waitedMs" | "backOffMs" => *value = Value::Null,
+                    "ageMs" | "heldMs" | "waitedMs" | "backOffMs" | "heldBackMs" => *value = Value::Null,
                     _ => forget_ages(value),
                 }
             }

@@ -21,7 +21,7 @@ const TEXT_OVERHEAD: usize = 32;
 pub struct Level {
     /// What counts against the limit.
     pub used: u64,
-    /// An undeclared lock has none while nobody asks for it.
+    /// An undeclared lock has none unless a caller brings one.
     pub limit: Option<u32>,
     pub waiting: u64,
 }

@@ -39,7 +39,7 @@ pub struct Args {
 }
 
 pub async fn run(globals: Globals, args: Args) -> Outcome {
-    let (redis, builder) = (globals.required_redis("ui")?, globals.builder()?);
+    let (redis, builder) = (globals.shared_redis("ui")?, globals.builder()?);
     let addresses = resolve("--listen", &args.listen).await?;
     let access = Access::new(secret::from_env(TOKEN_VARIABLE)?.as_deref(), &addresses)?;
     let listener = bind(&addresses)?;

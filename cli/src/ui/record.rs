@@ -37,6 +37,8 @@ pub struct Row<'a> {
     state: String,
     #[serde(flatten)]
     pub level: Level,
+    /// Whether the level is that of the fullest key, because there is no total.
+    per_key: bool,
     pub longest_wait_ms: Option<u64>,
 }
 
@@ -98,6 +100,7 @@ impl Record {
             tone,
             state,
             level: status.map(Status::level).unwrap_or_default(),
+            per_key: status.is_some_and(Status::is_per_key),
             longest_wait_ms: status.and_then(Status::longest_wait_ms),
         })
     }

@@ -9,6 +9,7 @@ use super::{
     clock::Millis,
     history::{Level, Span},
 };
+use crate::status::pace;
 
 #[derive(Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -21,7 +22,7 @@ pub enum Status {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Tone {
-    /// Work is stopped by more than a limit, or the limit itself is in doubt.
+    /// Work is stopped by more than a limit.
     Alarm,
     /// Work waits, or would have to.
     Warning,
@@ -47,16 +48,23 @@ impl Status {
         !is_declared && self.verdict().0 == Tone::Idle
     }
 
+    /// Whether it is a lock with a limit for each key, and no total.
+    pub fn is_per_key(&self) -> bool {
+        matches!(self, Self::Lock(lock) if pace::is_per_key(lock) && pace::total(lock).is_none())
+    }
+
     /// With keys and no total, the limit is each key's, so what counts is the fullest key.
     pub fn level(&self) -> Level {
         match self {
             Self::Lock(lock) => {
                 let (used, limit) = match lock.spec.as_ref().and_then(|spec| spec.max_total) {
                     Some(total) => (lock.held, total.get()),
-                    None => (lock.keys.iter().map(|key| key.held).max().unwrap_or(lock.held), lock.max_locks),
+                    None if self.is_per_key() => {
+                        (lock.keys.iter().map(|key| key.held).max().unwrap_or(lock.held), lock.max_locks)
+                    }
+                    None => (lock.held, lock.max_locks),
                 };
-                let has_limit = lock.spec.is_some() || lock.held + lock.waiting > 0;
-                Level { used, limit: has_limit.then_some(limit), waiting: lock.waiting }
+                Level { used, limit: (limit > 0).then_some(limit), waiting: lock.waiting }
             }
             Self::Tracker(tracker) => {
                 Level { used: tracker.count, limit: Some(tracker.busy_threshold), waiting: tracker.waiting }
@@ -72,11 +80,15 @@ impl Status {
                 _ if lock.spec.as_ref().is_some_and(|spec| spec.suspend) => (stopped, "suspended"),
                 _ if lock.recovering => (stopped, "recovering"),
                 _ if lock.back_off_ms.is_some() => (stopped, "back-off"),
-                _ if !lock.disputed_limits.is_empty() => (Tone::Alarm, "limits differ"),
+                _ if !lock.disputed_limits.is_empty() => (Tone::Warning, "limits differ"),
                 Some(Obstacle::BackOff) => (stopped, "back-off"),
+                Some(Obstacle::Rate(rate)) if lock.burst_too_small => {
+                    return (Tone::Warning, format!("burst of {rate}"));
+                }
                 Some(obstacle) => return (Tone::Warning, obstacle.to_string()),
+                None if lock.max_locks == 0 => (if lock.held > 0 { Tone::Warning } else { Tone::Idle }, "no limit"),
                 None if lock.held > 0 => (Tone::Busy, "in use"),
-                None => (Tone::Idle, "free"),
+                None => pace::why_not_free(lock).map_or((Tone::Idle, "free"), |why| (Tone::Warning, why)),
             },
             Self::Tracker(tracker) => match &tracker.spec {
                 Some(spec) if spec.suspend => (stopped, "suspended"),

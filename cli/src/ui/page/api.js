@@ -4,7 +4,7 @@
  * @typedef {{kind: string, namespace: string, name: string}} Id
  * @typedef {"alarm" | "warning" | "busy" | "idle"} Tone
  * @typedef {{used: number, limit: number | null, waiting: number}} Level
- * @typedef {Id & Level & {tone: Tone, state: string, longestWaitMs: number | null}} Row
+ * @typedef {Id & Level & {tone: Tone, state: string, perKey: boolean, longestWaitMs: number | null}} Row
  *
  * @typedef {{now: number, readAt: number | null, everyMs: number, staleAfterMs: number, error: string | null,
  *   locks: number, trackers: number, troubled: number, waiting: number, unfollowed: number,
@@ -16,13 +16,15 @@
  * @typedef {Someone & {token: number, holds: boolean, ageMs: number}} Drainer
  * @typedef {{key: string | null, held: number, waiting: number}} KeyUse
  * @typedef {{name: string, limit: number, periodSeconds: number, burst: number, perKey: boolean}} Rate
- * @typedef {{maxLocks: number, leaseSeconds: number, suspend: boolean, maxTotal?: number, rates?: Rate[]}} LockSpec
+ * @typedef {{maxLocks: number, leaseSeconds: number, suspend: boolean, maxTotal?: number, perKey?: boolean,
+ *   rates?: Rate[]}} LockSpec
  * @typedef {{busyThreshold: number, leaseSeconds: number, blocked: boolean, suspend: boolean}} TrackerSpec
  *
- * @typedef {{maxLocks: number, held: number, waiting: number, waitingFor?: string, backOffMs?: number,
- *   disputedLimits?: number[], spec: LockSpec | null, owner: {id: string} | null,
+ * @typedef {{heldBackMs?: number, foundEmpty?: boolean}} HoldBack
+ * @typedef {HoldBack & {maxLocks: number, held: number, waiting: number, waitingFor?: string, backOffMs?: number,
+ *   burstTooSmall?: boolean, disputedLimits?: number[], spec: LockSpec | null, owner: {id: string} | null,
  *   holders: Holder[], waiters: Waiter[], keys?: KeyUse[]}} Lock
- * @typedef {{count: number, busyThreshold: number, waiting: number, spec: TrackerSpec | null,
+ * @typedef {HoldBack & {count: number, busyThreshold: number, waiting: number, spec: TrackerSpec | null,
  *   owner: {id: string} | null, guards?: Holder[], drainers?: Drainer[], waiters?: Waiter[]}} Tracker
  *
  * @typedef {{at: number, level: Level | null}} Point

@@ -1,6 +1,6 @@
 // Commands to copy. The page runs none of them.
 
-/** @import {Id, Lock, Someone, Tracker} from "./api.js" */
+/** @import {HoldBack, Id, Lock, Someone, Tracker} from "./api.js" */
 /** @typedef {{label: string, command: string, amount?: number}} Offer `amount` is a number that the viewer may change. */
 /** @typedef {{label: string, amount: number}} Typed What the viewer typed, and into which offer. */
 import { UNPRINTABLE, printable, who } from "./text.js";
@@ -70,6 +70,14 @@ function declare({ kind, namespace, name }, { spec, owner }, change) {
 function limitToChange(lock) {
   const { spec } = lock;
   const spent = spentRate(lock);
+  if (spent && lock.burstTooSmall && spent.burst < spent.limit) {
+    const change = (/** @type {number} */ burst) => ({
+      rates: spec?.rates?.map((rate) => (rate === spent ? { ...rate, burst } : rate)),
+    });
+    const tenthOfASecond = Math.ceil(spent.limit / spent.periodSeconds / 10);
+    const suggested = Math.min(Math.max(spent.burst * 2, tenthOfASecond), spent.limit);
+    return [`Set the burst of “${spent.name}” to`, suggested, change];
+  }
   if (spent) {
     const change = (/** @type {number} */ limit) => ({
       rates: spec?.rates?.map((rate) =>
@@ -81,7 +89,15 @@ function limitToChange(lock) {
   if (spec?.maxTotal && lock.waitingFor === "total")
     return ["Set the total to", spec.maxTotal + 1, (maxTotal) => ({ maxTotal })];
   if (spec) return ["Set the limit to", lock.maxLocks + 1, (maxLocks) => ({ maxLocks })];
-  return ["Declare it, with a limit of", lock.disputedLimits?.[0] ?? lock.maxLocks, (maxLocks) => ({ maxLocks })];
+  const limit = lock.disputedLimits?.[0] ?? Math.max(lock.maxLocks, 1);
+  // Without `perKey`, the declaration would refuse the keys that are in use.
+  if (lock.keys) return ["Declare it, with a limit per key of", limit, (maxLocks) => ({ maxLocks, perKey: true })];
+  return ["Declare it, with a limit of", limit, (maxLocks) => ({ maxLocks })];
+}
+
+/** @param {HoldBack} status @returns {Offer[]} */
+function initialising({ foundEmpty }) {
+  return foundEmpty ? [{ label: "If this Redis is new, end the hold-back", command: "penstock init" }] : [];
 }
 
 /** @param {Id} id @param {Lock} lock @param {Typed | null} typed @returns {Offer} */
@@ -100,7 +116,7 @@ function firstWithRoom({ waiters, keys = [], maxLocks }) {
 
 /** @param {Id} id @param {Lock} lock @param {Typed | null} typed @returns {Offer[]} */
 export function lockCommands(id, lock, typed) {
-  const offers = [];
+  const offers = initialising(lock);
   if (lock.spec?.suspend) offers.push({ label: "Resume", command: declare(id, lock, { suspend: false }) });
   if (lock.backOffMs) offers.push({ label: "End the back-off", command: penstock("back-off", id, "--clear") });
   const key = lock.waitingFor === "back-off" && !lock.backOffMs && firstWithRoom(lock)?.key;
@@ -116,7 +132,7 @@ export function lockCommands(id, lock, typed) {
 /** @param {Id} id @param {Tracker} tracker @returns {Offer[]} */
 export function trackerCommands(id, tracker) {
   const drainer = tracker.drainers?.[0];
-  const offers = [];
+  const offers = initialising(tracker);
   if (tracker.spec?.suspend) offers.push({ label: "Resume", command: declare(id, tracker, { suspend: false }) });
   if (tracker.spec?.blocked) offers.push({ label: "Unblock", command: declare(id, tracker, { blocked: false }) });
   return [...offers, ...revoking(id, drainer), ...revoking(id, drainer && tracker.guards?.[0])];

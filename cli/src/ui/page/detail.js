@@ -62,12 +62,13 @@ function charts({ row }, title, now) {
 /** @param {Detail} detail @param {Lock} lock @param {Stretch} stretch @param {View} view */
 function ofLock(detail, lock, stretch, { filter, typed }) {
   const { row, history, readAt, now } = detail;
-  const hasKeys = lock.keys || history.spans.some((span) => span.key);
+  const hasKeys = row.perKey || (!lock.spec && history.spans.some((span) => span.key));
   const measure = lock.spec?.maxTotal
     ? "Held against the total"
     : hasKeys
       ? "Fullest key against the limit"
       : "Held against the limit";
+  const use = row.limit === null ? "no limit now" : `${number(row.used)} of ${number(row.limit)} now`;
   const isCut = Math.max(lock.holders.length, lock.waiters.length) >= MOST_LISTED;
   const legend = h(
     "span.legend",
@@ -79,7 +80,7 @@ function ofLock(detail, lock, stretch, { filter, typed }) {
   const caveat = `Sampled: what begins and ends between two readings is missing${isCut ? `, and so are all but the first ${MOST_LISTED} holders and waiters` : ""}.`;
   return [
     card("Timeline", legend, timeline(lock, history, readAt ?? now, stretch, filter), h("p.faint.small", {}, caveat)),
-    charts(detail, measure, row.limit === null ? "unused now" : `${number(row.used)} of ${number(row.limit)} now`),
+    charts(detail, measure, use),
     h(
       "div.pair",
       {},

@@ -28,8 +28,8 @@ export function totals({ locks, trackers, troubled, waiting }) {
 /** @param {Row} row @param {string} chosen */
 function link(row, chosen) {
   const query = String(queryOf(row));
-  const use =
-    row.kind === "Tracker" ? `${number(row.used)} in flight` : row.limit && `${number(row.used)}/${number(row.limit)}`;
+  const share = row.limit && `${number(row.used)}/${number(row.limit)}${row.perKey ? " per key, no total" : ""}`;
+  const use = row.kind === "Tracker" ? `${number(row.used)} in flight` : share;
   const waiting = `${number(row.waiting)} waiting, ${duration(row.longestWaitMs ?? 0)}`;
   return h(
     "a.row",

@@ -6,7 +6,7 @@ import { MOST_LISTED } from "./api.js";
 import { revoke } from "./commands.js";
 import { card, h, meter } from "./dom.js";
 import { duration, isSought, number, printable } from "./text.js";
-import { allowance, spentRate } from "./verdict.js";
+import { allowance, spentRate, takesKeys } from "./verdict.js";
 
 /** @template T @typedef {[title: string, cell: (item: T, index: number) => Child] | false} Column */
 
@@ -95,8 +95,9 @@ export function drainers(id, drainers, filter) {
 }
 
 /** @param {Lock} lock */
-export function keys({ keys, held, maxLocks }) {
-  if (!keys) return null;
+export function keys(lock) {
+  const { keys, held, maxLocks } = lock;
+  if (!keys || maxLocks === 0 || !takesKeys(lock)) return null;
   return card(
     "Keys",
     keys.length >= MOST_LISTED ? `the fullest ${MOST_LISTED}` : "fullest first",
@@ -128,10 +129,9 @@ function listOfRules({ spec, owner }, rules) {
 /** @param {Lock} lock */
 export function lockRules(lock) {
   const { spec, waitingFor, backOffMs } = lock;
-  const isUnknown = !spec && lock.held + lock.waiting === 0;
-  const limit = isUnknown
-    ? "none while nobody asks"
-    : `${number(lock.maxLocks)} at once${lock.keys ? " for each key" : ""}`;
+  const isPerKey = lock.maxLocks > 0 && takesKeys(lock);
+  const limit = lock.maxLocks > 0 ? `${number(lock.maxLocks)} at once${isPerKey ? " for each key" : ""}` : "none";
+  const total = spec?.maxTotal ? `${number(spec.maxTotal)} over all keys` : "none: each key adds to what may run";
   /** @type {[string, string, boolean][]} */
   const rates = (spec?.rates ?? []).map((rate) => [
     `Rate “${rate.name}”`,
@@ -140,7 +140,7 @@ export function lockRules(lock) {
   ]);
   return listOfRules(lock, [
     ["Limit", limit, waitingFor === "full"],
-    !!spec?.maxTotal && ["Total", `${number(spec.maxTotal)} over all keys`, waitingFor === "total"],
+    isPerKey && ["Total", total, waitingFor === "total"],
     ...rates,
     !!backOffMs && ["Back-off", `${duration(backOffMs)} left`, waitingFor === "back-off"],
   ]);

@@ -1,10 +1,22 @@
 // Why work waits, in a headline and a sentence or two.
 
-/** @import {Detail, Holder, Lock, Rate, Row, Tracker} from "./api.js" */
+/** @import {Detail, HoldBack, Holder, Lock, Rate, Row, Tracker} from "./api.js" */
 /** @typedef {[headline: string, ...sentences: (string | false | undefined)[]]} Verdict */
 import { count, duration, number, printable, who } from "./text.js";
 
-const RECOVERING = "Redis restarted or failed over, and may have forgotten work that still runs.";
+/** @param {string} effect @param {HoldBack} status @returns {Verdict} */
+function heldBack(effect, { heldBackMs = 0, foundEmpty }) {
+  return [
+    `${effect} for another ${duration(Math.ceil(heldBackMs / 1000) * 1000)}`,
+    `Redis ${foundEmpty ? "was empty" : "restarted or failed over"}, and may have forgotten work that still runs.`,
+    foundEmpty ? "This ends by itself, or if Redis is new, at once with `penstock init`." : "This ends by itself.",
+  ];
+}
+
+/** Whether the limit is each key's, and not the whole lock's. @param {Lock} lock */
+export function takesKeys({ spec, keys }) {
+  return Boolean(spec ? spec.perKey || spec.maxTotal || spec.rates?.some((rate) => rate.perKey) : keys);
+}
 
 /** @param {Rate} rate */
 export function allowance({ limit, periodSeconds, perKey }) {
@@ -17,8 +29,11 @@ export function spentRate(lock) {
 }
 
 /** The oldest of the holders whose end would make room for the first waiter. @param {Lock} lock */
-export function blocker({ waitingFor, holders, waiters }) {
-  return waitingFor === "full" ? holders.find((holder) => holder.key === waiters[0]?.key) : holders[0];
+export function blocker(lock) {
+  const { waitingFor, holders, waiters } = lock;
+  return waitingFor === "full" && takesKeys(lock)
+    ? holders.find((holder) => holder.key === waiters[0]?.key)
+    : holders[0];
 }
 
 /** @param {Holder | undefined} holder */
@@ -29,8 +44,9 @@ function oldest(holder) {
 /** @param {Lock} lock @returns {Verdict} */
 function ofFullLock(lock) {
   const { key = null, weight = 1 } = lock.waiters[0] ?? {};
-  const held = lock.keys ? lock.keys.find((each) => each.key === key)?.held : lock.held;
-  const what = key === null ? "The lock" : `The key ${printable(key)}`;
+  const keys = takesKeys(lock) && lock.keys;
+  const held = keys ? keys.find((each) => each.key === key)?.held : lock.held;
+  const what = key === null || !keys ? "The lock" : `The key ${printable(key)}`;
   const use = held === undefined ? "" : `: ${number(held)} of ${number(lock.maxLocks)} held`;
   const isFull = held === undefined || held >= lock.maxLocks;
   return [
@@ -49,7 +65,7 @@ function ofLock({ state }, lock) {
         "It admits nobody until its declaration says otherwise. Holders keep their permits.",
       ];
     case "recovering":
-      return ["Grants are held back for one lease", RECOVERING, "This ends by itself."];
+      return heldBack("Grants are held back", lock);
     case "back-off":
       return [
         lock.backOffMs ? `The lock backs off for another ${duration(lock.backOffMs)}` : "A key backs off",
@@ -58,8 +74,14 @@ function ofLock({ state }, lock) {
     case "limits differ":
       return [
         `Callers disagree on the limit: ${lock.disputedLimits?.map(number).join(", ")}`,
-        "The lock is not declared, so each goes by its own, and the lowest is not kept. Declare it.",
+        "The lock is not declared, so the lowest applies until nobody holds or waits. Declare it.",
       ];
+    case "no limit":
+      return ["The lock has no limit", "It is not declared, so a request that brings no limit is refused."];
+    case "rate used up":
+      return ["A rate is used up", "Nobody waits, but the next request would, until the rate refills."];
+    case "unavailable":
+      return ["The lock grants nothing", "Its declaration may need a later version of Penstock."];
     case "full":
       return ofFullLock(lock);
     case "total":
@@ -69,6 +91,11 @@ function ofLock({ state }, lock) {
         "Among equal priorities, the key that holds least goes next.",
       ];
     default:
+      if (rate && lock.burstTooSmall)
+        return [
+          `The burst of the rate “${rate.name}” is in the way`,
+          `It allows ${allowance(rate)}, but a burst of ${number(rate.burst)} leaves over 5% of that unused. Raise it.`,
+        ];
       if (rate)
         return [
           `The rate “${rate.name}” is used up`,
@@ -80,7 +107,8 @@ function ofLock({ state }, lock) {
 }
 
 /** @param {Row} row @param {Tracker} tracker @returns {Verdict} */
-function ofTracker({ state }, { count: inFlight, busyThreshold, drainers = [], guards = [] }) {
+function ofTracker({ state }, tracker) {
+  const { count: inFlight, busyThreshold, drainers = [], guards = [] } = tracker;
   const [drainer, guard] = [drainers[0], guards[0]];
   const work = guard && `${who(guard)} has been at work longest, for ${duration(guard.heldMs)}.`;
   const level = `${number(inFlight)} in flight`;
@@ -97,7 +125,7 @@ function ofTracker({ state }, { count: inFlight, busyThreshold, drainers = [], g
             work,
           ];
     case "recovering":
-      return ["It counts as busy for one lease", RECOVERING, "This ends by itself."];
+      return heldBack("It counts as busy", tracker);
     case "blocked":
       return ["The tracker is held busy by hand", "Whoever waits for it to be idle waits until that is undone."];
     case "busy":
