@@ -10,6 +10,12 @@ pub(super) enum Flaw {
     QueuedExtendsAHold,
     /// A grant that comes too late is asked for again, without end. The client has this one too.
     LateGrantsNeverEnd,
+    /// A request that names no limit is given one, which applies once the declaration is lost.
+    MakesUpALimit,
+    TrustsAnEmptyRedis,
+    DoesWithoutInfo,
+    HoldBackIgnoresTheDefaultLease,
+    HoldBackIgnoresALongerLease,
     ReportsALeaseItDidNotStore,
     HoldBackWaitsForTheClock,
     IgnoresTheTotal,
@@ -21,9 +27,14 @@ pub(super) enum Flaw {
 }
 
 impl Flaw {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 15] = [
         Self::QueuedExtendsAHold,
         Self::LateGrantsNeverEnd,
+        Self::MakesUpALimit,
+        Self::TrustsAnEmptyRedis,
+        Self::DoesWithoutInfo,
+        Self::HoldBackIgnoresTheDefaultLease,
+        Self::HoldBackIgnoresALongerLease,
         Self::ReportsALeaseItDidNotStore,
         Self::HoldBackWaitsForTheClock,
         Self::IgnoresTheTotal,
@@ -36,7 +47,13 @@ impl Flaw {
 
     pub fn breaks(self) -> Rule {
         match self {
-            Self::QueuedExtendsAHold | Self::ReportsALeaseItDidNotStore => Rule::Limit,
+            Self::QueuedExtendsAHold
+            | Self::MakesUpALimit
+            | Self::TrustsAnEmptyRedis
+            | Self::DoesWithoutInfo
+            | Self::HoldBackIgnoresTheDefaultLease
+            | Self::HoldBackIgnoresALongerLease
+            | Self::ReportsALeaseItDidNotStore => Rule::Limit,
             Self::LateGrantsNeverEnd => Rule::Deadline,
             Self::HoldBackWaitsForTheClock => Rule::Progress,
             Self::IgnoresTheTotal => Rule::Total,
@@ -51,6 +68,10 @@ impl Flaw {
         match self {
             Self::QueuedExtendsAHold => &[Kind::UnseenRollback],
             Self::LateGrantsNeverEnd => &[Kind::SlowLink],
+            Self::MakesUpALimit | Self::TrustsAnEmptyRedis => &[Kind::EmptyRestart],
+            Self::DoesWithoutInfo => &[Kind::DeniedInfo, Kind::Pause],
+            Self::HoldBackIgnoresTheDefaultLease => &[Kind::EmptyRestart, Kind::OwnLease],
+            Self::HoldBackIgnoresALongerLease => &[Kind::Rollback, Kind::NewLease, Kind::Pause],
             Self::ReportsALeaseItDidNotStore => &[Kind::NewLease],
             Self::HoldBackWaitsForTheClock => &[Kind::Rollback, Kind::ClockAhead, Kind::ClockBack],
             Self::RefundsEveryReplay => &[Kind::LostReply],
@@ -74,7 +95,11 @@ impl Flaw {
     /// The module, the text to find there, and what to put in its place.
     pub fn edits(self) -> &'static [(&'static str, &'static str, &'static str)] {
         match self {
-            Self::QueuedExtendsAHold | Self::LateGrantsNeverEnd => &[],
+            Self::QueuedExtendsAHold | Self::LateGrantsNeverEnd | Self::MakesUpALimit => &[],
+            Self::TrustsAnEmptyRedis => &[("history", "max(now - server.intact_for(), 1), now", "0, 0")],
+            Self::DoesWithoutInfo => &[("batch", "return redis.error_reply('PENSTOCKINFO no run id')", "run_id = ''")],
+            Self::HoldBackIgnoresTheDefaultLease => &[("history", "max(lease, DEFAULT_LEASE)", "lease")],
+            Self::HoldBackIgnoresALongerLease => &[("rules", "lease > pool.longest and lease or pool.longest", "0")],
             Self::ReportsALeaseItDidNotStore => &[
                 ("resource", "then extend_lease(pool, result) end", "then Pool.put(pool, result.id, result) end"),
                 (

@@ -10,12 +10,13 @@ use penstock_testkit::history::{
 
 use super::{
     broken::Flaw,
+    faults::Mix,
     lane::Lane,
     plan::{MS, Resource, SECOND, instant, lease, moment},
     task::{Job, Wish, terms},
 };
 use crate::{
-    Cost, Result, Threshold,
+    Cost, Lease, MaxLocks, Result, Threshold,
     backend::{ReplyTo, Request},
     protocol::{Config, EntryId, Notice, Op, Outcome, View},
     session::machine::{Answer, Ending, Event, Machine, Message, Phase, Plan},
@@ -56,9 +57,11 @@ pub(super) struct Client {
     pub process: u32,
     pub lane: Lane,
     pub paused_until: u64,
+    pub lease: Lease,
     /// Each task's job, and when it next starts, unless it is busy.
     tasks: Vec<(Job, Option<u64>)>,
     is_leisurely: bool,
+    relies_on_declarations: bool,
     /// What it must still be granted, one after another, once the faults have stopped.
     finale: Option<Vec<Subject>>,
     claims: BTreeMap<u64, Claim>,
@@ -74,7 +77,7 @@ pub(super) struct Client {
 const FINALE: usize = usize::MAX;
 
 impl Client {
-    pub fn start(process: u32, jobs: &[Job], is_leisurely: bool, context: &mut Context<'_>) -> Self {
+    pub fn start(process: u32, jobs: &[Job], mix: &Mix, context: &mut Context<'_>) -> Self {
         let tasks = jobs.iter().map(|job| (*job, Some(context.now + context.rng.u64(..50 * MS)))).collect();
         let (lane, claims, errands, known) = Default::default();
         Self {
@@ -82,7 +85,9 @@ impl Client {
             lane,
             paused_until: 0,
             tasks,
-            is_leisurely,
+            lease: lease(),
+            is_leisurely: mix.is_leisurely,
+            relies_on_declarations: mix.relies_on_declarations,
             finale: None,
             claims,
             errands,
@@ -170,6 +175,13 @@ impl Client {
     fn begin(&mut self, task: usize, context: &mut Context<'_>) {
         let (job, now) = (self.tasks[task].0, context.now);
         if let Some(mut wish) = Wish::draw(job, self.process, self.is_leisurely, context.rng) {
+            let terms = Arc::make_mut(&mut wish.terms);
+            terms.lease = self.lease;
+            if self.relies_on_declarations
+                && matches!(wish.subject, Subject::Permit(LockName::Mutex | LockName::Totalled | LockName::Rated, _))
+            {
+                terms.max_locks = (context.flaw == Some(Flaw::MakesUpALimit)).then(MaxLocks::default);
+            }
             if matches!(job, Job::Work(_)) && context.rng.u8(..4) == 0 {
                 let parent =
                     self.claims.iter().find(|(_, claim)| claim.wish.subject == wish.subject && claim.machine.is_held());
@@ -188,7 +200,7 @@ impl Client {
         } else {
             let (lock, key) = (LockName::PACED[context.rng.usize(..2)], context.rng.u8(..2));
             let length = context.rng.u64(20..200) * MS;
-            let op = Op::BackOff { terms: Arc::new(terms(key)), pause: Duration::from_nanos(length) };
+            let op = Op::BackOff { key: terms(key).key, pause: Duration::from_nanos(length) };
             self.run_errand(Resource::Lock(lock), op, Errand::BackOff(Subject::Permit(lock, key), now, length), now);
             4 * SECOND
         };
@@ -287,12 +299,12 @@ impl Client {
         if (view.epoch, view.clock) < (known.epoch, known.clock) {
             return;
         }
-        let forgotten = view.forgets(known);
+        let restorations = view.restorations(known);
         // A real timer has a millisecond's grain.
         *recheck = view.recheck_in(self.process.into()).map(|due| now + due.as_nanos() as u64 + MS);
         known.clone_from(view);
-        if let Some(config) = forgotten {
-            self.send(resource, Op::Restore(config), ReplyTo::Nobody, now);
+        for restoration in restorations {
+            self.send(resource, restoration, ReplyTo::Nobody, now);
         }
     }
 
@@ -300,7 +312,7 @@ impl Client {
         let now = context.now;
         match (self.errands.remove(&serial), answer) {
             (Some(Errand::AskIfIdle(tracker, asked)), Ok((_, view))) => {
-                if view.is_idle(Threshold::new(tracker.threshold()).unwrap(), lease()) {
+                if view.is_idle(Threshold::new(tracker.threshold()).unwrap(), self.lease) {
                     context.history.add(self.process, Fact::Idle(tracker, Span(asked, now)));
                 }
             }
@@ -312,7 +324,8 @@ impl Client {
             (Some(Errand::Settle(claim)), Ok(_)) => context.history.add(self.process, Fact::Refunded(claim, now)),
             (Some(_), Err(_)) => {}
             (None, answer) => {
-                let answer = answer.map(|(outcome, view)| Answer::new(outcome, view, lease()));
+                let Some(lease) = self.claims.get(&serial).map(|claim| claim.wish.terms.lease) else { return };
+                let answer = answer.map(|(outcome, view)| Answer::new(outcome, view, lease));
                 if let Some(answer) = self.flawed(serial, answer, sent, context) {
                     self.step(serial, Event::Answered(answer), context);
                 }
@@ -320,7 +333,7 @@ impl Client {
         }
     }
 
-    /// What the machine is told of an answer. This is how the two flaws of the client are put back.
+    /// What the machine is told of an answer. This is how two flaws of the client are put back.
     fn flawed(
         &mut self,
         serial: u64,
@@ -353,7 +366,8 @@ impl Client {
 
     /// Pushes may have been lost.
     pub fn recheck_everything(&mut self, context: &mut Context<'_>) {
-        let declared = self.known.iter().filter(|(_, (view, _))| view.config.is_some()).map(|(resource, _)| *resource);
+        let declared =
+            self.known.iter().filter(|(_, (view, _))| view.is_worth_restoring()).map(|(resource, _)| *resource);
         for resource in declared.collect::<Vec<_>>() {
             self.send(resource, Op::Read { watch: false }, ReplyTo::Nobody, context.now);
         }

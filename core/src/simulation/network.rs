@@ -1,15 +1,12 @@
 //! Calls, replies and pushes on their way, and what befalls them.
 
-use penstock_testkit::history::{
-    Event as Fact, Span, nanos,
-    plan::{LEASE, LockName},
-};
+use penstock_testkit::history::{Event as Fact, Span, plan::LockName};
 
 use super::{
     client::Client,
     faults::Kind,
-    plan::{MS, Resource, SECOND, TRACE, instant, moment},
-    server::Published,
+    plan::{LONG_LEASE, MS, Resource, SECOND, TRACE, instant, moment},
+    server::{Identity, Published},
     world::{Happening, LONGEST_DELAY, Link, World},
 };
 use crate::{
@@ -17,7 +14,7 @@ use crate::{
     backend::{
         ReplyTo,
         redis::{
-            history::{Header, Identity},
+            history::{Continuity, Header},
             keys::Channel,
             wire::{self, Reply},
         },
@@ -90,11 +87,22 @@ impl World<'_> {
         }
     }
 
-    /// Runs a call on the server now, and writes down what the checker must know of its declarations.
-    fn execute(&mut self, command: redis::Cmd, nonce: u64, ops: &[(Resource, Op)]) -> (Vec<u8>, Reply) {
-        let run_id = if self.mix.is_nameless { String::new() } else { format!("server{}", self.server.number) };
-        let before = self.server.ambush.map(|kind| (kind, self.redis.snapshot()));
-        let (bytes, published) = self.redis.call(command, self.server_time(), &run_id);
+    /// Runs a call on the server now, and writes down what the checker must know of its declarations. There is no
+    /// reply if the rules refuse the server.
+    fn execute(&mut self, command: redis::Cmd, nonce: u64, ops: &[(Resource, Op)]) -> Option<(Vec<u8>, Reply)> {
+        let server = &self.server;
+        let identity = Identity {
+            time: self.server_time(),
+            run_id: if self.now < server.denies_info_until {
+                String::new()
+            } else {
+                format!("server{}", server.run_id)
+            },
+            intact_for: server.intact_since.map_or(0, |since| (self.now - since) / 1000),
+        };
+        let before = server.ambush.map(|kind| (kind, self.snapshot()));
+        let (bytes, published) = self.redis.call(command, &identity);
+        let bytes = bytes?;
         let is_notice = |(channel, _): &(Vec<u8>, _)| matches!(Channel::of(channel), Some(Channel::To));
         if let Some((kind, snapshot)) = before.filter(|_| published.iter().any(is_notice)) {
             self.server.ambush = None;
@@ -103,13 +111,17 @@ impl World<'_> {
         let reply = wire::read_reply(&bytes, nonce, &targeted(ops)).expect("a whole reply");
         if *TRACE {
             let asked: Vec<_> = ops.iter().zip(&reply.outcomes).collect();
-            println!("{} ms: {asked:?} {:?} {:?}", self.now / MS, reply.present, reply.views);
+            println!("{} ms: {asked:?} {:?} {:?}", self.now / MS, reply.header, reply.views);
         }
-        self.server.highest_clock = self.server.highest_clock.max(reply.present.clock);
+        self.server.highest_clock = self.server.highest_clock.max(reply.header.clock);
         let (instant, mut rest) = (Span(self.now, self.now), ops);
         for (count, view) in &reply.views {
             let ops = rest.split_off(..*count).unwrap();
             match ops[0].0 {
+                Resource::Lock(LockName::Mutex) => {
+                    let declared = view.lock_spec().map(|spec| spec.lease_seconds.get());
+                    self.server.has_long_lease = declared == Some(LONG_LEASE) || view.longest_lease == LONG_LEASE;
+                }
                 Resource::Lock(LockName::Resized) => self.record_limits(ops, view),
                 Resource::Lock(LockName::Totalled | LockName::Rated)
                     if !view.is_paced() || ops.iter().any(|(_, op)| matches!(op, Op::Restore(_))) =>
@@ -120,7 +132,7 @@ impl World<'_> {
             }
         }
         self.push(published);
-        (bytes, reply)
+        Some((bytes, reply))
     }
 
     /// Each limit that may have been in force during a call, and last the one that it left.
@@ -139,16 +151,15 @@ impl World<'_> {
         }
     }
 
-    fn call_now(&mut self, header: &Header, ops: &[(Resource, Op)]) -> Reply {
+    fn call_now(&mut self, header: &Header, ops: &[(Resource, Op)]) -> Option<Reply> {
         let mut command = self.redis.command();
         wire::write_call(&mut command, &self.redis.partition, 0, header, &targeted(ops));
-        self.execute(command, 0, ops).1
+        Some(self.execute(command, 0, ops)?.1)
     }
 
     /// From outside, as an operator would.
     pub fn call_directly(&mut self, resource: Resource, op: Op) -> View {
-        let header = Header { epoch: 0, clock: 0, suspicion: None, identity: Identity::Read };
-        self.call_now(&header, &[(resource, op)]).views.remove(0).1
+        self.call_now(&Header::default(), &[(resource, op)]).expect("a reply").views.remove(0).1
     }
 
     pub fn arrive(&mut self, link: Link, command: redis::Cmd, nonce: u64, ops: &[(Resource, Op)]) {
@@ -157,10 +168,10 @@ impl World<'_> {
             && ops.iter().any(|(_, op)| matches!(op, Op::Acquire { .. }))
         {
             // It may make an entry for a claim that is over, which then takes a turn and a place until it lapses.
-            self.record(Fact::Upset(Span(self.now, self.now + nanos(LEASE))));
+            self.record(Fact::Upset(Span(self.now, self.now + self.longest_lease)));
         }
-        self.server.empty_since = None;
-        let (bytes, era) = (self.execute(command, nonce, ops).0, self.server.era);
+        let Some((bytes, _)) = self.execute(command, nonce, ops) else { return self.lose(link) };
+        let era = self.server.era;
         if self.is_cut_off(link.0) || self.mix.strikes(&mut self.rng, Kind::LostReply) {
             return self.lose(link);
         }
@@ -224,8 +235,9 @@ impl World<'_> {
         self.with_client(link.0, era, |client, context| {
             let call = client.lane.in_flight.pop_front().unwrap();
             context.history.add(client.process, Fact::Pinged(Span(call.sent, context.now)));
-            gap = client.lane.history.note(&reply.present);
-            if gap {
+            let continuity = client.lane.history.note(&reply.header);
+            gap = continuity == Continuity::Gap;
+            if continuity != Continuity::Unbroken {
                 client.recheck_everything(context);
             }
             let mut answered = call.requests.into_iter().zip(reply.outcomes);
@@ -262,22 +274,13 @@ impl World<'_> {
         if self.is_cut_off(link.0) {
             return self.hang_up(link);
         }
-        let mut history = std::mem::take(&mut self.clients.get_mut(&link.0).unwrap().lane.history);
+        let history = &mut self.clients.get_mut(&link.0).unwrap().lane.history;
         history.meet();
         let header = history.header(instant(self.now));
-        if let Some(since) = self.server.empty_since.take().filter(|_| header.epoch == 0) {
-            self.promise_nothing_for_a_lease_from(since);
-        }
-        let mut present = self.call_now(&header, &[]).present;
-        if !present.is_named {
-            if history.meet_nameless(&present, self.server.has_marker, false) {
-                present = self.call_now(&history.header(instant(self.now)), &[]).present;
-            }
-            self.server.has_marker = true;
-        }
-        history.note(&present);
+        let Some(reply) = self.call_now(&header, &[]) else { return self.plan(100 * MS, Happening::HangUp(link)) };
         self.with_client(link.0, 0, |client, context| {
-            (client.lane.history, client.lane.is_connected, client.lane.last_arrival) = (history, true, 0);
+            client.lane.history.note(&reply.header);
+            (client.lane.is_connected, client.lane.last_arrival) = (true, 0);
             client.recheck_everything(context);
         });
     }

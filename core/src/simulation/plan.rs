@@ -19,6 +19,9 @@ pub(super) const MS: u64 = 1_000_000;
 pub(super) const SECOND: u64 = 1000 * MS;
 pub(super) const HEARTBEAT: u64 = 500 * MS;
 
+/// The default lease of a run in which clients bring different ones.
+pub(super) const DEFAULT_LEASE: Duration = Duration::from_secs(4);
+
 /// What the lease of the mutex is at times declared to be.
 pub(super) const LONG_LEASE: Duration = Duration::from_secs(6);
 

@@ -3,21 +3,18 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use penstock_testkit::history::{
-    Event as Fact, History, Subject, nanos,
-    plan::{LEASE, LockName},
-};
+use penstock_testkit::history::{Event as Fact, History, Subject, nanos, plan::LockName};
 
 use super::{
     broken::Flaw,
     client::Client,
     faults::{Kind, Mix},
     plan::{MS, Resource, SECOND, declaration},
-    server::{Redis, Snapshot},
+    server::Redis,
     task::Job,
     world::{Happening, World},
 };
-use crate::protocol::Op;
+use crate::{Lease, protocol::Op};
 
 const CLIENTS: usize = 3;
 const FAULTS_END: u64 = 12 * SECOND;
@@ -39,7 +36,8 @@ impl<'a> World<'a> {
         if let Some(flaw) = flaw {
             (jobs, mix.is_leisurely) = (flaw.shown_in(), true);
         }
-        redis.restore(&Snapshot::default());
+        let default_lease = mix.default_lease();
+        redis.reset(Lease::new(default_lease).unwrap());
         let (server, agenda, clients, alarms, history) = Default::default();
         let mut world = Self {
             redis,
@@ -54,9 +52,10 @@ impl<'a> World<'a> {
             clients,
             alarms,
             history,
-            longest_lease: nanos(LEASE),
+            longest_lease: nanos(default_lease),
         };
-        for lock in LockName::PACED {
+        world.call_directly(Resource::Lock(LockName::Mutex), Op::Init);
+        for lock in LockName::PACED.into_iter().chain(world.mix.relies_on_declarations.then_some(LockName::Mutex)) {
             world.call_directly(
                 Resource::Lock(lock),
                 Op::Configure { expect: 0, config: Some(declaration(lock, |_| {})) },
@@ -120,7 +119,7 @@ impl<'a> World<'a> {
     }
 
     fn finish(&mut self) {
-        (self.mix.has_stopped, self.server.ambush) = (true, None);
+        (self.mix.has_stopped, self.server.ambush, self.server.denies_info_until) = (true, None, 0);
         let subject = |resource| match resource {
             Resource::Lock(lock) => {
                 Subject::Permit(lock, if lock == LockName::Totalled { LockName::FLOOD } else { lock.keys() })

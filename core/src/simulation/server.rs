@@ -3,24 +3,31 @@
 use redis::{Cmd, Connection, cmd};
 
 use super::{broken::Flaw, plan::Resource};
-use crate::backend::redis::{
-    keys::Partition,
-    source::{MODULES, Source},
+use crate::{
+    Lease,
+    backend::redis::{
+        keys::Partition,
+        source::{MODULES, Source},
+    },
 };
 
 const SERVER: &str = "local server = {}
 function server.now() return server.time end
-function server.as_identified() return server.run_id end
 function server.identify() return server.run_id, false end
+server.as_identified = server.identify
+function server.note_served() return false end
+function server.intact_for() return server.intact end
 function server.publish(channel, message) server.published[#server.published + 1] = { channel, message } end
 return server\n";
 
-/// Goes around the entry point, and takes the time and the run id from the last arguments.
+/// Goes around the entry point, and takes what is made up from the last arguments.
 const AROUND: &str = "local server = use('server')
 return function(keys, args)
-  local run_id, time = table.remove(args), table.remove(args)
-  server.run_id, server.time, server.published = run_id ~= '' and run_id or nil, tonumber(time), {}
-  return { run(keys, args), server.published }
+  local intact, run_id, time = table.remove(args), table.remove(args), table.remove(args)
+  server.run_id, server.time, server.intact = run_id ~= '' and run_id or nil, tonumber(time), tonumber(intact)
+  server.published = {}
+  local reply = run(keys, args)
+  return { type(reply) == 'string' and reply, server.published }
 end\n";
 
 const DUMP: &str =
@@ -29,9 +36,21 @@ const DUMP: &str =
 const RESTORE: &str = "redis.call('DEL', unpack(KEYS))
 for i, dump in ipairs(ARGV) do if dump ~= '' then redis.call('RESTORE', KEYS[i], 0, dump) end end";
 
-/// Each key's value. With none, it is an empty Redis.
 #[derive(Clone, Default)]
-pub(super) struct Snapshot(Vec<Vec<u8>>);
+pub(super) struct Snapshot {
+    /// Each key's value. With none, it is an empty Redis.
+    values: Vec<Vec<u8>>,
+    /// Whether it has a trace of the long lease.
+    pub has_long_lease: bool,
+}
+
+/// What a call is told of the server. Times are in microseconds.
+pub(super) struct Identity {
+    pub time: u64,
+    /// Empty where `INFO` is denied.
+    pub run_id: String,
+    pub intact_for: u64,
+}
 
 /// Channels and messages.
 pub(super) type Published = Vec<(Vec<u8>, Vec<u8>)>;
@@ -39,6 +58,7 @@ pub(super) type Published = Vec<(Vec<u8>, Vec<u8>)>;
 pub(super) struct Redis {
     pub partition: Partition,
     connection: Connection,
+    modules: Vec<(&'static str, String)>,
     function: String,
     keys: Vec<String>,
     _process: penstock_testkit::Redis,
@@ -61,12 +81,21 @@ impl Redis {
                 _ => {}
             }
         }
-        let (source, mut connection) = (Source::of(&modules), process.connection().unwrap());
-        cmd("FUNCTION").arg("LOAD").arg(source.library).exec(&mut connection).unwrap();
         let partition = Partition::new(0, 0);
         let hashes = Resource::all().map(|resource| format!("{}{}", partition.keys, resource.target().path));
         let keys = hashes.flat_map(|hash| [format!("{hash}:queue"), hash]).chain([partition.root.clone()]).collect();
-        Self { partition, connection, function: source.name, keys, _process: process }
+        let connection = process.connection().unwrap();
+        Self { partition, connection, modules, function: String::new(), keys, _process: process }
+    }
+
+    /// Empties it for a run, whose rules take this for the default lease.
+    pub fn reset(&mut self, default_lease: Lease) {
+        let source = Source::of(&self.modules, default_lease);
+        if source.name != self.function {
+            cmd("FUNCTION").arg("LOAD").arg("REPLACE").arg(source.library).exec(&mut self.connection).unwrap();
+            self.function = source.name;
+        }
+        self.restore(&Snapshot::default());
     }
 
     /// A command that needs only its keys and arguments.
@@ -76,13 +105,14 @@ impl Redis {
         command
     }
 
-    /// `time` is in Unix microseconds, and a hidden run id is empty.
-    pub fn call(&mut self, mut command: Cmd, time: u64, run_id: &str) -> (Vec<u8>, Published) {
-        command.arg(time).arg(run_id).query(&mut self.connection).unwrap()
+    /// There is no reply if the rules refuse the server.
+    pub fn call(&mut self, mut command: Cmd, server: &Identity) -> (Option<Vec<u8>>, Published) {
+        command.arg(server.time).arg(&server.run_id).arg(server.intact_for).query(&mut self.connection).unwrap()
     }
 
-    pub fn snapshot(&mut self) -> Snapshot {
-        Snapshot(cmd("EVAL").arg(DUMP).arg(self.keys.len()).arg(&self.keys).query(&mut self.connection).unwrap())
+    pub fn snapshot(&mut self, has_long_lease: bool) -> Snapshot {
+        let values = cmd("EVAL").arg(DUMP).arg(self.keys.len()).arg(&self.keys).query(&mut self.connection).unwrap();
+        Snapshot { values, has_long_lease }
     }
 
     pub fn restore(&mut self, snapshot: &Snapshot) {
@@ -90,7 +120,7 @@ impl Redis {
             .arg(RESTORE)
             .arg(self.keys.len())
             .arg(&self.keys)
-            .arg(&snapshot.0)
+            .arg(&snapshot.values)
             .exec(&mut self.connection)
             .unwrap();
     }

@@ -8,7 +8,7 @@ use penstock_testkit::history::{
 use super::{
     client::{Client, Context},
     faults::Kind,
-    plan::{LONG_LEASE, MS, Resource, SECOND, TRACE, declaration},
+    plan::{DEFAULT_LEASE, LONG_LEASE, MS, Resource, SECOND, TRACE, declaration},
     server::Snapshot,
     world::{Happening, LONGEST_DELAY, World},
 };
@@ -21,7 +21,7 @@ impl World<'_> {
         let process = self.clients.keys().chain(self.history.kills.keys()).max().map_or(1, |last| last + 1);
         let mut context =
             Context { now: self.now, era: 0, rng: &mut self.rng, history: &mut self.history, flaw: self.flaw };
-        let mut client = Client::start(process, &self.jobs, self.mix.is_leisurely, &mut context);
+        let mut client = Client::start(process, &self.jobs, &self.mix, &mut context);
         for lock in LockName::PACED {
             client.send(Resource::Lock(lock), Op::Read { watch: false }, ReplyTo::Nobody, self.now);
         }
@@ -34,7 +34,8 @@ impl World<'_> {
         let next = self.rng.u64(..600 * MS);
         self.plan(next, Happening::Fault);
         // These come at random moments, so any state may be gone back to.
-        self.server.snapshots.push(self.redis.snapshot());
+        let snapshot = self.snapshot();
+        self.server.snapshots.push(snapshot);
         let Some(kind) = self.mix.next_event(&mut self.rng) else { return };
         let process = *self.rng.choice(self.clients.keys()).unwrap();
         let until = self.now + if self.rng.bool() { self.rng.u64(..400 * MS) } else { self.rng.u64(..3 * SECOND) };
@@ -50,13 +51,17 @@ impl World<'_> {
                 client.paused_until = until.max(from);
                 self.record(Fact::Paused(process, Span(from, until.max(from))));
             }
-            Kind::Kill => {
-                let mut context =
-                    Context { now: self.now, era: 0, rng: &mut self.rng, history: &mut self.history, flaw: None };
-                self.clients.remove(&process).unwrap().kill(&mut context);
-                self.start_client();
+            Kind::Kill => self.replace_client(process),
+            Kind::Rollback | Kind::RollbackBehindProxy | Kind::DeniedInfo | Kind::UnseenRollback => {
+                self.plan_rollback(kind)
             }
-            Kind::Rollback | Kind::RollbackBehindProxy | Kind::UnseenRollback => self.plan_rollback(kind),
+            Kind::EmptyRestart | Kind::Flush => {
+                self.roll_back(kind, None);
+                for client in self.clients.values_mut() {
+                    client.lane.cut_until = self.now + self.rng.u64(..5 * SECOND);
+                }
+                self.replace_client(process);
+            }
             Kind::ClockAhead | Kind::ClockBack => self.step_clock(kind),
             Kind::NewLimit => {
                 let limit = MaxLocks::new(self.rng.u32(RESIZES)).unwrap();
@@ -73,13 +78,20 @@ impl World<'_> {
                 ));
                 self.longest_lease = nanos(LONG_LEASE);
             }
+            Kind::OwnLease => client.lease = Lease::new(if self.rng.bool() { DEFAULT_LEASE } else { LEASE }).unwrap(),
             _ => unreachable!("{kind:?} befalls a message"),
         }
     }
 
-    /// Holders from before `since` are told within a lease. A grant that was on its way then has a little longer.
-    pub fn promise_nothing_for_a_lease_from(&mut self, since: u64) {
-        self.history.unsafe_times.push(Span(since, since + self.longest_lease + 2 * LONGEST_DELAY));
+    fn replace_client(&mut self, process: u32) {
+        let mut context = Context { now: self.now, era: 0, rng: &mut self.rng, history: &mut self.history, flaw: None };
+        self.clients.remove(&process).unwrap().kill(&mut context);
+        self.start_client();
+    }
+
+    /// Holders are told within a lease. A grant that is on its way has a little longer.
+    fn promise_nothing_for_a_lease(&mut self) {
+        self.history.unsafe_times.push(Span(self.now, self.now + self.longest_lease + 2 * LONGEST_DELAY));
     }
 
     fn plan_rollback(&mut self, kind: Kind) {
@@ -95,16 +107,27 @@ impl World<'_> {
     }
 
     pub fn roll_back(&mut self, kind: Kind, snapshot: Option<&Snapshot>) {
-        self.server.empty_since = snapshot.is_none().then_some(self.now);
-        self.redis.restore(snapshot.unwrap_or(&Snapshot::default()));
-        self.server.number += 1;
-        self.server.has_marker &= kind == Kind::UnseenRollback;
-        self.server.era += u64::from(self.server.highest_clock > self.server_time());
+        let (empty, server_time) = (Snapshot::default(), self.server_time());
+        let (snapshot, server) = (snapshot.unwrap_or(&empty), &mut self.server);
+        self.redis.restore(snapshot);
+        let hides_a_lease =
+            std::mem::replace(&mut server.has_long_lease, snapshot.has_long_lease) && !snapshot.has_long_lease;
+        server.number += u64::from(kind != Kind::Flush);
+        server.run_id += u64::from(!matches!(kind, Kind::Flush | Kind::UnseenRollback));
+        server.intact_since = (kind != Kind::Flush).then_some(self.now);
+        server.denies_info_until = if kind == Kind::DeniedInfo { self.now + self.rng.u64(..3 * SECOND) } else { 0 };
+        server.era += u64::from(server.highest_clock > server_time);
         self.record(Fact::Upset(Span(self.now, self.now + 2 * LONGEST_DELAY)));
-        if kind == Kind::UnseenRollback || (kind == Kind::RollbackBehindProxy && self.mix.is_nameless) {
-            self.promise_nothing_for_a_lease_from(self.now);
+        if self.rng.u8(..3) == 0 {
+            // Its link is left half-open.
+            let stranded = self.rng.choice(self.clients.values_mut()).unwrap();
+            stranded.lane.cut_until = self.now + self.rng.u64(..5 * SECOND);
         }
-        if kind != Kind::RollbackBehindProxy {
+        // No client can prevent these two.
+        if kind == Kind::UnseenRollback || hides_a_lease {
+            self.promise_nothing_for_a_lease();
+        }
+        if !matches!(kind, Kind::RollbackBehindProxy | Kind::DeniedInfo | Kind::Flush) {
             let links: Vec<_> = self.clients.values().map(|client| (client.process, client.lane.connection)).collect();
             for link in links {
                 // What it sends from now on goes nowhere.
@@ -123,6 +146,6 @@ impl World<'_> {
         self.server.offset += step;
         // Leases, rates and a hold-back all end early.
         self.record(Fact::Upset(Span(self.now, self.now)));
-        self.promise_nothing_for_a_lease_from(self.now);
+        self.promise_nothing_for_a_lease();
     }
 }

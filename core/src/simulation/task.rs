@@ -99,7 +99,7 @@ impl Wish {
     pub fn of(subject: Subject, timeout: u64, work: u64) -> Self {
         let (mode, terms) = match subject {
             Subject::Permit(lock, key) => {
-                (Mode::Permit, Terms { max_locks: MaxLocks::new(lock.limit()).unwrap(), ..terms(key) })
+                (Mode::Permit, Terms { max_locks: Some(MaxLocks::new(lock.limit()).unwrap()), ..terms(key) })
             }
             Subject::Guard(TrackerName::Shared) => (Mode::Share, terms(0)),
             Subject::Guard(TrackerName::Exact) => (Mode::Guard, terms(0)),

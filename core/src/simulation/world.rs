@@ -35,9 +35,14 @@ pub(super) enum Happening {
 /// What is made up about the server.
 #[derive(Default)]
 pub(super) struct Server {
-    /// Counts the servers there have been, and is the run id.
+    /// Counts the servers there have been.
     pub number: u64,
-    pub has_marker: bool,
+    pub run_id: u64,
+    /// When it started, unless it was flushed since.
+    pub intact_since: Option<u64>,
+    pub denies_info_until: u64,
+    /// Whether it has a trace of the long lease.
+    pub has_long_lease: bool,
     /// How far its clock is from the true one, in microseconds.
     pub offset: i64,
     /// The highest clock that any call has left, and how often data was lost while that was ahead of the time.
@@ -46,8 +51,6 @@ pub(super) struct Server {
     pub snapshots: Vec<Snapshot>,
     /// A rollback that waits for the next hand-over, to undo just that.
     pub ambush: Option<Kind>,
-    /// Since when it is empty, if no call has come yet.
-    pub empty_since: Option<u64>,
 }
 
 pub(super) struct World<'a> {
@@ -72,6 +75,10 @@ impl World<'_> {
     pub fn plan(&mut self, delay: u64, happening: Happening) {
         self.made += 1;
         self.agenda.insert((self.now + delay, self.made), happening);
+    }
+
+    pub fn snapshot(&mut self) -> Snapshot {
+        self.redis.snapshot(self.server.has_long_lease)
     }
 
     pub fn record(&mut self, fact: Fact) {

@@ -18,9 +18,8 @@ impl RateName {
         {
             return Ok(Self(text.into()));
         }
-        let shown: String = text.chars().take(80).collect();
-        let message =
-            format!("a rate's name must be 1 to 63 letters, digits, -, _ or ., not \"{}\"", printable(&shown));
+        let shown: String = printable(text).chars().take(80).collect();
+        let message = format!("a rate's name must be 1 to 63 letters, digits, -, _ or ., not \"{shown}\"");
         Err(Error::invalid(message))
     }
 
@@ -199,7 +198,8 @@ impl FromStr for Cost {
     type Err = Error;
     fn from_str(text: &str) -> Result<Self> {
         let unreadable = || Error::invalid(format!("write a cost like tokens=1200, not \"{}\"", printable(text)));
-        let (rate, amount) = text.split_once('=').ok_or_else(unreadable)?;
+        // A URL's secret is only hidden while it is whole.
+        let (rate, amount) = text.split_once('=').filter(|_| !text.contains("://")).ok_or_else(unreadable)?;
         Self::new(rate.trim(), amount.trim().parse().map_err(|_| Self::out_of_range(printable(amount)))?)
     }
 }

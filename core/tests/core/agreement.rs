@@ -33,7 +33,7 @@ fn under(lock: Lock, key: u8) -> Lock {
     if key == 0 { lock } else { lock.key(Key::new(key.to_string()).unwrap()) }
 }
 
-async fn declare(client: &Client, Declared { limit, suspend, total, per_key }: Declared) {
+async fn declare(client: &Client, Declared { limit, suspend, total, allows_keys, per_key }: Declared) {
     // So slow that it stands still while a sequence runs.
     let rate = per_key.map(|per_key| {
         let mut rate = Rate::new("tokens", BUDGET, 31 * 24 * 3600).unwrap();
@@ -42,6 +42,7 @@ async fn declare(client: &Client, Declared { limit, suspend, total, per_key }: D
     });
     declare_lock(client, limit, |spec| {
         (spec.suspend, spec.max_total) = (suspend, total.map(|total| MaxTotal::new(total).unwrap()));
+        spec.per_key = allows_keys;
         spec.rates = Rates::new(rate.into_iter().collect()).unwrap();
     })
     .await;
@@ -51,7 +52,8 @@ fn ask(client: Client, want: Want, timeout: Duration) -> Real {
     Real::Waiting(Box::pin(async move {
         Ok(match want {
             Want::Permit { key, weight, limit, priority, cost } => {
-                let lock = under(lock(&client, limit), key).weight(Weight::new(weight)?).priority(priority);
+                let lock = if limit == 0 { client.lock(name())? } else { lock(&client, limit) };
+                let lock = under(lock, key).weight(Weight::new(weight)?).priority(priority);
                 let lock = if cost == 1 { lock } else { lock.cost("tokens", cost.into())? };
                 Box::new(lock.acquire().timeout(timeout).await?) as Box<dyn std::any::Any>
             }
@@ -79,7 +81,8 @@ async fn replay(client: Client, steps: &[Step]) -> Vec<Outcome> {
                 }
             }
             Step::BackOff { key, on: true } => {
-                under(lock(&client, 1), key).back_off(Lock::LONGEST_BACK_OFF).await.unwrap()
+                let answer = under(lock(&client, 1), key).back_off(Lock::LONGEST_BACK_OFF).await;
+                assert!(answer.err().is_none_or(|error| error.kind() == ErrorKind::Invalid));
             }
             Step::BackOff { key, on: false } => under(lock(&client, 1), key).clear_back_off().await.unwrap(),
             Step::UndeclareLock => drop(client.undeclare(Kind::Lock, &name(), Undeclare::Any).await.unwrap()),
@@ -115,11 +118,13 @@ async fn replay(client: Client, steps: &[Step]) -> Vec<Outcome> {
 /// One threshold for a whole sequence: when it rises under a share, the backends rightly err towards busy.
 fn ordinary_steps(threshold: u32) -> impl Strategy<Value = Vec<Step>> {
     let want = prop_oneof![5 => permit(Just(1)), 2 => Just(Want::Guard), 1 => Just(Want::Drain)];
-    let declared = |(limit, suspend)| Step::DeclareLock(Declared { limit, suspend, total: None, per_key: None });
+    let declared = |(limit, suspend, allows_keys)| {
+        Step::DeclareLock(Declared { limit, suspend, total: None, allows_keys, per_key: None })
+    };
     let step = prop_oneof![
         10 => asking(want),
         7 => (0..20_usize).prop_map(Step::Drop),
-        2 => (1..5_u32, rarely()).prop_map(declared),
+        2 => (1..5_u32, rarely(), any::<bool>()).prop_map(declared),
         1 => Just(Step::UndeclareLock),
         1 => (rarely(), rarely()).prop_map(move |(blocked, suspend)| Step::DeclareTracker { threshold, blocked, suspend }),
     ];
@@ -128,15 +133,19 @@ fn ordinary_steps(threshold: u32) -> impl Strategy<Value = Vec<Step>> {
 
 /// One rate, or none, for a whole sequence: what a rate remembers after its removal is not promised.
 fn paced_steps(per_key: Option<bool>, total: Option<u32>) -> impl Strategy<Value = Vec<Step>> {
-    let declared = move |limit, suspend, total| Step::DeclareLock(Declared { limit, suspend, total, per_key });
+    let declared = move |limit, suspend, total, allows_keys| {
+        Step::DeclareLock(Declared { limit, suspend, total, allows_keys, per_key })
+    };
     let step = prop_oneof![
         12 => asking(permit(prop_oneof![6 => Just(1), 3 => 0..8_u32, 1 => BUDGET - 1..BUDGET + 2])),
         8 => (0..20_usize).prop_map(Step::Drop),
         3 => (0..20_usize, 0..4_u32).prop_map(|(nth, actual)| Step::Settle { nth, actual }),
         2 => (0..3_u8, rarely()).prop_map(|(key, on)| Step::BackOff { key, on }),
-        1 => (2..5_u32, rarely(), 0..3_u32).prop_map(move |(limit, suspend, more)| declared(limit, suspend, total.map(|total| total + more))),
+        1 => (2..5_u32, rarely(), 0..3_u32, any::<bool>()).prop_map(move |(limit, suspend, more, allows_keys)| {
+            declared(limit, suspend, total.map(|total| total + more), allows_keys)
+        }),
     ];
-    sequence(declared(3, false, total), step)
+    sequence(declared(3, false, total, true), step)
 }
 
 fn rarely() -> impl Strategy<Value = bool> {
@@ -145,13 +154,8 @@ fn rarely() -> impl Strategy<Value = bool> {
 
 fn permit(cost: impl Strategy<Value = u32>) -> impl Strategy<Value = Want> {
     let weight = prop_oneof![2 => Just(1), 3 => 1..4_u32];
-    (0..3_u8, weight, 2..5_u32, -1..2, cost).prop_map(|(key, weight, limit, priority, cost)| Want::Permit {
-        key,
-        weight,
-        limit,
-        priority,
-        cost,
-    })
+    (0..3_u8, weight, prop_oneof![9 => 2..5_u32, 1 => Just(0)], -1..2, cost)
+        .prop_map(|(key, weight, limit, priority, cost)| Want::Permit { key, weight, limit, priority, cost })
 }
 
 fn asking(want: impl Strategy<Value = Want>) -> impl Strategy<Value = Step> {
@@ -188,11 +192,11 @@ fn check(sequences: impl Strategy<Value = Vec<Step>>) {
     let runs = AtomicU32::new(0);
     let agree = |steps: Vec<Step>| {
         let mut model = Model::default();
-        let expected: Vec<_> = steps.iter().enumerate().map(|(number, step)| model.step(number, *step)).collect();
+        let expected: Vec<_> = steps.iter().enumerate().map_while(|(number, step)| model.step(number, *step)).collect();
         let namespace = Namespace::new(runs.fetch_add(1, Ordering::Relaxed).to_string()).unwrap();
         for (client, backend) in clients.iter().zip(["memory", "Redis"]) {
             prop_assert_eq!(
-                &runtime.block_on(replay(client.in_namespace(namespace.clone()), &steps)),
+                &runtime.block_on(replay(client.in_namespace(namespace.clone()), &steps[..expected.len()])),
                 &expected,
                 "on {}",
                 backend

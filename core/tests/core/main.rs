@@ -5,6 +5,7 @@ mod agreement;
 mod conformance;
 mod examples;
 mod fast_path;
+mod features;
 mod layers;
 mod mistakes;
 mod model;

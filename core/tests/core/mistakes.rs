@@ -1,9 +1,9 @@
-//! Misspelt names, limits that disagree, and tries during a hold-back: none passes in silence.
+//! Misspelt names, and tries during a hold-back: none passes in silence.
 
-use std::{io::Read, time::Duration};
+use std::time::Duration;
 
 use penstock_core::{
-    Client, ClientBuilder, Error, ErrorKind, Key, Kind, Lock, LockSpec, MaxLocks, Name, Obstacle, Rate, Rates, Spec,
+    Client, ClientBuilder, Error, ErrorKind, Kind, Lock, LockSpec, MaxLocks, Name, Obstacle, Rate, Rates, Spec,
     TrackerSpec, Undeclare,
 };
 use penstock_testkit::{Proxy, Redis, Topology};
@@ -11,19 +11,15 @@ use tracing::{Dispatch, Level, instrument::WithSubscriber, subscriber::NoSubscri
 
 use crate::conformance::{LONG, declare_lock, enqueue, lock, name, timed_out, tracker};
 
-/// The lines that `work` logs as warnings, up to a flush.
-async fn warnings(client: &Client, work: impl Future<Output = ()>) -> Vec<String> {
+/// What `work` logs as warnings.
+async fn warnings(work: impl Future<Output = ()>) -> String {
     let (mut reader, writer) = std::io::pipe().unwrap();
     let subscriber = tracing_subscriber::fmt().with_max_level(Level::WARN).with_writer(std::sync::Mutex::new(writer));
     // While there is only one, tracing lets a thread without it decide that nobody listens.
     let _second = Dispatch::new(NoSubscriber::new());
     work.with_subscriber(subscriber.finish()).await;
-    client.flush().await;
-    let read = move || {
-        let mut text = String::new();
-        reader.read_to_string(&mut text).map(|_| text)
-    };
-    tokio::task::spawn_blocking(read).await.unwrap().unwrap().lines().map(str::to_owned).collect()
+    let read = move || std::io::read_to_string(&mut reader);
+    tokio::task::spawn_blocking(read).await.unwrap().unwrap()
 }
 
 async fn declare(client: &Client, name: &str, spec: impl Into<Spec>) {
@@ -46,75 +42,50 @@ async fn on_each_backend(builder: ClientBuilder, test: impl AsyncFn(Client)) {
 }
 
 #[tokio::test]
-async fn an_undeclared_name_near_a_declared_one_is_warned_of_once() {
+async fn a_misspelt_lock_is_refused_with_the_nearest_declared_name() {
     on_each_backend(Client::builder(), async |client| {
         declare(&client, "database", LockSpec::default()).await;
         declare(&client, "uploads", TrackerSpec::default()).await;
-        let _merely_in_use = client.lock("reports").unwrap().acquire().await.unwrap();
-        let lines = warnings(&client, async {
-            for name in ["databse", "databse", "database", "report", "uploads", "unrelated"] {
-                take(&client.lock(name).unwrap()).await;
-            }
-            take(&inside(&client, "prod").lock("database").unwrap()).await;
-            take(&inside(&client, "prod").lock("databse").unwrap()).await;
-            client.lock("Database").unwrap().back_off(LONG).await.unwrap();
-            drop(client.tracker("upload").unwrap().increment().await.unwrap());
-            client.tracker("uplaods").unwrap().wait_if_blocked(LONG).await.unwrap();
-            client.tracker("ploads").unwrap().set_blocked().await.unwrap();
-        })
-        .await;
-        let expected = [
-            ("lock default/databse", "lock default/database"),
-            ("lock prod/database", "lock default/database"),
-            ("lock default/Database", "lock default/database"),
-            ("tracker default/upload", "tracker default/uploads"),
-            ("tracker default/uplaods", "tracker default/uploads"),
-            ("tracker default/ploads", "tracker default/uploads"),
-        ];
-        assert_eq!(lines.len(), expected.len(), "{lines:#?}");
-        for (used, meant) in expected {
-            let (used, meant) = (format!("{used} is not declared"), format!("did you mean {meant}?"));
-            assert!(lines.iter().any(|line| line.contains(&used) && line.contains(&meant)), "{used}: {lines:#?}");
+        let _merely_in_use = client.lock("reports").unwrap().max_locks(MaxLocks::default()).acquire().await.unwrap();
+        let (meant, none) = ("did you mean lock default/database?", "declare it, or give a limit");
+        for (namespace, name, hint) in [
+            ("default", "databse", meant),
+            ("default", "Database", meant),
+            ("prod", "database", meant),
+            ("prod", "databse", none),
+            ("default", "report", none),
+            ("default", "uploads", none),
+        ] {
+            assert_refused(inside(&client, namespace).lock(name).unwrap().acquire().await.err(), hint);
         }
     })
     .await;
 }
 
 #[tokio::test]
-async fn callers_that_disagree_on_a_limit_are_warned_once() {
+async fn a_drain_of_a_locks_name_is_warned_of_once() {
     on_each_backend(Client::builder(), async |client| {
-        let lines = warnings(&client, async {
-            let _first = lock(&client, 1).instance("cron".parse().unwrap()).acquire().await.unwrap();
-            take(&lock(&client, 3).key(Key::new("other").unwrap())).await;
-            client.flush().await;
-            for limit in [5, 6] {
-                take(&lock(&client, limit)).await;
-                client.flush().await;
+        declare(&client, "database", LockSpec::default()).await;
+        let logged = warnings(async {
+            for name in ["database", "database", "unrelated"] {
+                drop(client.tracker(name).unwrap().drain().await.unwrap());
             }
         })
         .await;
-        assert!(matches!(&lines[..], [line] if line.contains("this one brings 5, and cron brings 1")), "{lines:#?}");
+        assert!(logged.lines().count() == 1 && logged.contains("a lock has its name"), "{logged}");
     })
     .await;
 }
 
 #[tokio::test]
-async fn a_declared_lock_is_never_looked_into() {
+async fn only_a_refusal_looks_for_a_near_name() {
     let redis = Redis::start();
     let has_looked = || redis.query::<String>(&["INFO", "commandstats"]).contains("scan:");
-    for required in [false, true] {
-        let client = Client::builder().require_declared(required).connect(redis.config()).await.unwrap();
-        declare_lock(&client, 2, |_| {}).await;
-        redis.run(&["CONFIG", "RESETSTAT"]);
-        let lines = warnings(&client, async {
-            let _first = lock(&client, 1).acquire().await.unwrap();
-            take(&lock(&client, 5)).await;
-        })
-        .await;
-        assert!(lines.is_empty() && !has_looked(), "{lines:#?}");
-    }
     let client = Client::connect(redis.url()).await.unwrap();
-    warnings(&client, take(&client.lock("undeclared").unwrap())).await;
+    take(&lock(&client, 1)).await;
+    client.flush().await;
+    assert!(!has_looked());
+    client.lock(name()).unwrap().acquire().await.unwrap_err();
     assert!(has_looked());
 }
 
@@ -198,7 +169,7 @@ async fn a_wait_that_is_shorter_than_an_answer_takes_blames_nothing_falsely() {
 
     let paced = brief(lock(&client, 9)).await;
     assert!(matches!(paced.obstacle(), Some(Obstacle::Rate(_))), "{paced}");
-    let free = brief(client.lock("free").unwrap()).await;
+    let free = brief(client.lock("free").unwrap().max_locks(MaxLocks::default())).await;
     assert_eq!((free.kind(), free.obstacle()), (ErrorKind::Timeout, None));
     assert!(free.to_string().contains("had no answer from Redis"), "{free}");
 }

@@ -9,7 +9,7 @@ pub const BUDGET: u32 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Want {
-    /// Key 0 is no key, and a cost of 1 is not named.
+    /// Key 0 is no key, limit 0 is no limit, and a cost of 1 is not named.
     Permit {
         key: u8,
         weight: u32,
@@ -26,6 +26,8 @@ pub struct Declared {
     pub limit: u32,
     pub suspend: bool,
     pub total: Option<u32>,
+    /// Whether it says `perKey: true`.
+    pub allows_keys: bool,
     /// If it has the rate, whether each key has its own.
     pub per_key: Option<bool>,
 }
@@ -93,10 +95,15 @@ pub struct Model {
     spent: BTreeMap<Option<u8>, u32>,
     settled: BTreeSet<usize>,
     backed_off: BTreeSet<u8>,
+    /// By key, the lowest limit that was brought since nobody held or waited there.
+    lowest: BTreeMap<u8, u32>,
+    /// Waiters that were too heavy for a lowest limit have emptied their line, and race to ask again.
+    is_open: bool,
 }
 
 impl Model {
-    pub fn step(&mut self, number: usize, step: Step) -> Outcome {
+    /// There is no outcome once the rules allow more than one.
+    pub fn step(&mut self, number: usize, step: Step) -> Option<Outcome> {
         self.requests.retain(|_, (_, fate)| !matches!(fate, Fate::Ended(_)));
         match step {
             Step::Ask { want, may_queue } => self.ask(number, want, may_queue),
@@ -107,6 +114,7 @@ impl Model {
                 }
             }
             Step::Settle { nth: which, actual } => self.settle(nth(&self.requests, which), actual),
+            Step::BackOff { key, on: true } if self.refuses(key) => {}
             Step::BackOff { key, on: true } => _ = self.backed_off.insert(key),
             Step::BackOff { key, on: false } => _ = self.backed_off.remove(&key),
             Step::DeclareLock(declared) => self.lock = Some(declared),
@@ -118,7 +126,7 @@ impl Model {
         self.admit();
         let count = self.all(Fate::Holding).filter(|(_, want)| *want == Want::Guard).count() as u32;
         let fates = self.requests.iter().map(|(number, request)| (*number, request.1));
-        (fates.collect(), self.blocked || count >= self.threshold.max(1))
+        (!self.is_open).then(|| (fates.collect(), self.blocked || count >= self.threshold.max(1)))
     }
 
     fn all(&self, fate: Fate) -> impl Iterator<Item = (usize, Want)> {
@@ -167,6 +175,14 @@ impl Model {
         {
             return self.decide(number, Fate::Ended(ErrorKind::Invalid));
         }
+        let asker = self.permits(Fate::Waiting).find(|asker| asker.number == number);
+        if let Some(asker) = asker {
+            match self.refusal(&asker) {
+                Some(kind) => return self.decide(number, Fate::Ended(kind)),
+                None if may_queue => self.bring_limit(&asker),
+                None => {}
+            }
+        }
         self.admit();
         if !may_queue && self.requests[&number].1 == Fate::Waiting {
             self.decide(number, Fate::Ended(ErrorKind::Timeout));
@@ -183,18 +199,47 @@ impl Model {
         }
     }
 
-    fn admit(&mut self) {
-        let heaviest = |waiter: &Asker| self.limit(waiter).min(self.total().unwrap_or(u32::MAX));
-        for waiter in self.permits(Fate::Waiting).filter(|waiter| waiter.weight > heaviest(waiter)).collect::<Vec<_>>()
-        {
-            self.decide(waiter.number, Fate::Ended(ErrorKind::Overweight));
+    fn refuses(&self, key: u8) -> bool {
+        key != 0
+            && self.lock.is_some_and(|lock| !lock.allows_keys && lock.total.is_none() && lock.per_key != Some(true))
+    }
+
+    fn refusal(&self, waiter: &Asker) -> Option<ErrorKind> {
+        if self.limit(waiter) == 0 || self.refuses(waiter.key) {
+            return Some(ErrorKind::Invalid);
         }
+        (waiter.weight > self.limit(waiter).min(self.total().unwrap_or(u32::MAX))).then_some(ErrorKind::Overweight)
+    }
+
+    fn bring_limit(&mut self, asker: &Asker) {
+        if asker.limit != 0 {
+            let lowest = self.lowest.entry(asker.key).or_insert(asker.limit);
+            *lowest = asker.limit.min(*lowest);
+        }
+    }
+
+    fn turn_away_hopeless(&mut self) {
+        let refused = self.permits(Fate::Waiting).filter_map(|waiter| Some((waiter, self.refusal(&waiter)?)));
+        let refused: Vec<_> = refused.collect();
+        for (waiter, kind) in &refused {
+            self.decide(waiter.number, Fate::Ended(*kind));
+        }
+        let in_use: BTreeSet<_> =
+            self.permits(Fate::Waiting).chain(self.permits(Fate::Holding)).map(|asker| asker.key).collect();
+        self.lowest.retain(|key, _| in_use.contains(key));
+        self.is_open |= refused.iter().any(|(waiter, _)| self.refusal(waiter).is_none());
+    }
+
+    fn admit(&mut self) {
+        self.turn_away_hopeless();
         while let Some(next) = self.next_permit() {
             self.decide(next.number, Fate::Holding);
+            self.bring_limit(&next);
             self.serve(next.key);
             if let Some(budget) = self.budget_of(next.key) {
                 *self.spent.entry(budget).or_default() += next.cost;
             }
+            self.turn_away_hopeless();
         }
         while let Some(number) = self.next_at_the_gate() {
             self.decide(number, Fate::Holding);
@@ -202,7 +247,8 @@ impl Model {
     }
 
     fn limit(&self, waiter: &Asker) -> u32 {
-        self.lock.map_or(waiter.limit, |lock| lock.limit)
+        let lowest = self.lowest.get(&waiter.key).map_or(waiter.limit, |lowest| waiter.limit.min(*lowest));
+        self.lock.map_or(lowest, |lock| lock.limit)
     }
 
     fn held(&self, key: Option<u8>) -> u32 {
@@ -219,7 +265,8 @@ impl Model {
     fn next_permit(&mut self) -> Option<Asker> {
         let head =
             |key| self.permits(Fate::Waiting).filter(|waiter| waiter.key == key).min_by_key(|waiter| -waiter.priority);
-        let has_room = |head: &Asker| self.held(Some(head.key)) + head.weight <= self.limit(head);
+        let line = |key| Some(key).filter(|_| !self.refuses(1));
+        let has_room = |head: &Asker| self.held(line(head.key)) + head.weight <= self.limit(head);
         let heads: Vec<_> = (0..3).filter_map(head).filter(has_room).collect();
         self.served.retain(|key, _| heads.iter().any(|head| head.key == *key));
         self.chosen.retain(|number| heads.iter().any(|head| head.number == *number));

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use redis::{Connection, cmd};
 
 use super::{
-    history::{Header, Identity},
+    history::Header,
     keys::Partition,
     source::{MODULES, Source},
     wire::{self, Reply},
@@ -21,13 +21,18 @@ use crate::{
 
 const SERVER: &str = "return {
   now = function() return tonumber(redis.call('GET', 'now')) end,
-  as_identified = function() end,
+  as_identified = function() return 'server' end,
+  note_served = function() return false end,
+  intact_for = function() return 3600000000 end,
   publish = function(channel, message)
     -- A sweep tells in the order of a scan, which is Redis's. So each notice counts by itself.
     local size = string.find(channel, ':to:') and 33 or #message
     for at = 1, #message, size do redis.call('SADD', 'published', channel .. string.sub(message, at, at + size - 1)) end
   end,
 }\n";
+
+/// Some of the leases are longer, and some shorter.
+const DEFAULT_LEASE: Duration = Duration::from_secs(2);
 
 const SHUT: &str = "return function() end\n";
 
@@ -38,7 +43,7 @@ fn load(redis: &mut Connection, fast_path: impl Fn(&str) -> String) -> String {
         "fast_path" => (*name, fast_path(body)),
         _ => (*name, (*body).to_owned()),
     };
-    let source = Source::of(&MODULES.iter().map(body).collect::<Vec<_>>());
+    let source = Source::of(&MODULES.iter().map(body).collect::<Vec<_>>(), Lease::new(DEFAULT_LEASE).unwrap());
     cmd("FUNCTION").arg("LOAD").arg(source.library).exec(redis).unwrap();
     source.name
 }
@@ -69,7 +74,7 @@ fn random_op(rng: &mut Rng, serial: u64, version: u64, crowd: Option<Option<bool
         // An entry's key is fixed.
         key: ["a", "b", "b"].get(serial as usize).map(|key| Key::new(key).unwrap()),
         priority: i32::from(rng.u8(..10) == 0),
-        max_locks: MaxLocks::new(rng.u32(1..if crowd.is_some() { 4 } else { 8 })).unwrap(),
+        max_locks: MaxLocks::new(rng.u32(1..if crowd.is_some() { 4 } else { 8 })).ok().filter(|_| rng.u8(..20) != 0),
         weight: Weight::new(1 + u32::from(rng.u8(..5) == 0)).unwrap(),
         ..Terms::new(Name::new("pod").unwrap(), lease(rng))
     });
@@ -88,7 +93,8 @@ fn random_op(rng: &mut Rng, serial: u64, version: u64, crowd: Option<Option<bool
         _ => {
             let max_locks = MaxLocks::new(rng.u32(1..8)).unwrap();
             let (suspend, min_replicas) = (rng.u8(..6) == 0, u8::from(rng.u8(..4) == 0));
-            let spec = LockSpec { max_locks, lease_seconds: lease(rng), suspend, min_replicas, ..LockSpec::default() };
+            let (lease_seconds, per_key) = (lease(rng), rng.bool());
+            let spec = LockSpec { max_locks, lease_seconds, suspend, min_replicas, per_key, ..LockSpec::default() };
             let config = Arc::new(Config { spec: Some(spec.into()), ..Config::default() });
             Op::Configure { expect: version, config: rng.bool().then_some(config) }
         }
@@ -111,14 +117,21 @@ fn stored(redis: &mut Connection, root: &str, hashes: &[String]) -> Stored {
 fn answers(reply: &Reply) -> String {
     let outcomes = reply.outcomes.iter().filter(|outcome| !matches!(outcome, crate::protocol::Outcome::Page(_)));
     let views = reply.views.iter().map(|(count, view)| {
-        (count, view.epoch, view.since_loss, &view.config, view.has_waiters().then(|| format!("{view:?}")))
+        (
+            count,
+            view.epoch,
+            view.since_loss,
+            view.longest_lease,
+            &view.config,
+            view.has_waiters().then(|| format!("{view:?}")),
+        )
     });
-    format!("{:?} {:?} {:?}", reply.present, outcomes.collect::<Vec<_>>(), views.collect::<Vec<_>>())
+    format!("{:?} {:?} {:?}", reply.header, outcomes.collect::<Vec<_>>(), views.collect::<Vec<_>>())
 }
 
 #[test]
 fn the_fast_path_does_what_the_full_rules_do() {
-    let server = penstock_testkit::Redis::start();
+    let server = penstock_testkit::Redis::builder().without_init().start();
     let [mut fast, mut full] = [0, 1].map(|database| {
         let mut connection = redis::Client::open(server.url()).unwrap().get_connection().unwrap();
         cmd("SELECT").arg(database).exec(&mut connection).unwrap();
@@ -164,7 +177,7 @@ fn the_fast_path_does_what_the_full_rules_do() {
         }
         let ops: Vec<_> = ops.iter().map(|(target, op)| (*target, op)).collect();
         let seen_epoch = if rng.u16(..1000) == 0 { now + 10_000_000 } else { 0 };
-        let header = Header { epoch: seen_epoch, clock: 0, suspicion: None, identity: Identity::AsBefore };
+        let header = Header { epoch: seen_epoch, ..Header::default() };
 
         let [fast, full] = [(&mut fast, &functions[0]), (&mut full, &functions[1])].map(|(redis, function)| {
             let mut call = cmd("FCALL");

@@ -139,14 +139,14 @@ async fn a_guard_is_named_and_can_be_revoked(fleet: Fleet) {
 
 async fn the_status_shows_limits_that_disagree_under_one_key(fleet: Fleet) {
     let status = async || lock(&fleet.a, 1).status().await.unwrap();
-    let _first = under(&fleet.a, 1, "x").acquire().await.unwrap();
+    let _first = under(&fleet.a, 2, "x").acquire().await.unwrap();
     let _elsewhere = under(&fleet.b, 3, "y").acquire().await.unwrap();
     assert!(status().await.disputed_limits.is_empty() && status().await.holders[0].max_locks.is_none());
 
     let _second = under(&fleet.b, 5, "x").acquire().await.unwrap();
     let disputed = status().await;
-    assert_eq!(disputed.disputed_limits, [1, 5]);
-    assert_eq!(disputed.holders.iter().map(|holder| holder.max_locks).collect::<Vec<_>>(), [1, 3, 5].map(Some));
+    assert_eq!(disputed.disputed_limits, [2, 5]);
+    assert_eq!(disputed.holders.iter().map(|holder| holder.max_locks).collect::<Vec<_>>(), [2, 3, 5].map(Some));
 
     declare_lock(&fleet.a, 2, |_| {}).await;
     assert!(status().await.disputed_limits.is_empty());

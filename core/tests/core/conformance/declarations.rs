@@ -33,14 +33,14 @@ async fn a_declaration_wins_until_it_is_removed(fleet: Fleet) {
 }
 
 async fn growing_admits_waiters_under_every_key(fleet: Fleet) {
-    declare_lock(&fleet.a, 1, |_| {}).await;
+    declare_lock(&fleet.a, 1, |spec| spec.per_key = true).await;
     let (mut holders, mut waiters) = (Vec::new(), Vec::new());
     for key in ["x", "y", "z"] {
         let lock = lock(&fleet.b, 9).key(Key::new(key).unwrap());
         holders.push(lock.acquire().await.unwrap());
         waiters.extend([enqueue(&lock).await, enqueue(&lock).await]);
     }
-    declare_lock(&fleet.a, 2, |_| {}).await;
+    declare_lock(&fleet.a, 2, |spec| spec.per_key = true).await;
     assert_eq!(held_and_waiting(&lock(&fleet.a, 9)).await, (6, 3));
     assert!(granted(waiters.remove(4)).await.is_valid());
 }

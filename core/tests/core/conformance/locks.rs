@@ -227,7 +227,7 @@ async fn several_locks_in_any_order_do_not_deadlock(fleet: Fleet) {
 
 async fn failing_to_get_several_locks_keeps_none(fleet: Fleet) {
     let _holder = lock(&fleet.a, 1).acquire().await.unwrap();
-    let earlier = fleet.b.lock("earlier").unwrap();
+    let earlier = fleet.b.lock("earlier").unwrap().max_locks(MaxLocks::default());
     let error = acquire_all([lock(&fleet.b, 1), earlier.clone()], Duration::from_millis(200)).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Timeout);
     assert_eq!(held_and_waiting(&earlier).await, (0, 0));

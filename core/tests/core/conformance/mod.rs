@@ -2,6 +2,7 @@
 
 mod blame;
 mod declarations;
+mod limits;
 mod locks;
 mod owners;
 mod paced;
@@ -17,7 +18,7 @@ use penstock_core::{Client, Lock, LockSpec, MaxLocks, Name, Namespace, Permit, R
 use penstock_testkit::{Topology, eventually_async, repo_root, within};
 use tokio::task::JoinHandle;
 
-/// Two instances of a fleet. On the memory backend they are clones.
+/// Two instances of a fleet.
 pub struct Fleet {
     pub a: Client,
     pub b: Client,
@@ -100,7 +101,8 @@ pub async fn timed_out<T>(wait: impl AsyncFn() -> Result<T>) -> penstock_core::E
 
 async fn run(a: Client, b: Client) {
     let cases =
-        [locks::CASES, trackers::CASES, declarations::CASES, owners::CASES, paced::CASES, blame::CASES].concat();
+        [locks::CASES, limits::CASES, trackers::CASES, declarations::CASES, owners::CASES, paced::CASES, blame::CASES]
+            .concat();
     let (crowds, others): (Vec<_>, Vec<_>) =
         cases.into_iter().enumerate().partition(|(_, case)| CROWDS.contains(&case.0));
     assert_eq!(crowds.len(), CROWDS.len());
@@ -142,6 +144,12 @@ fn least_acl() -> String {
 async fn memory() {
     let client = instance("a").memory();
     run(client.clone(), client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_clients_of_the_memory_url() {
+    let connect = async |name| instance(name).connect("memory://".parse().unwrap()).await.unwrap();
+    run(connect("a").await, connect("b").await).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -17,6 +17,8 @@ cases![
     a_grant_takes_all_its_rates_or_none,
     a_rate_for_each_key_keeps_no_other_key_waiting,
     a_rate_that_is_removed_leaves_nothing_of_its_keys_but_their_back_offs,
+    lowering_a_rate_never_lengthens_its_time_to_empty,
+    status_says_when_refunds_overflow_a_burst,
     a_cost_that_can_never_fit_is_refused_at_once,
     a_settlement_refunds_once_and_wakes_the_waiter,
     a_settlement_charges_what_was_underestimated,
@@ -37,6 +39,7 @@ fn frozen(name: &str, burst: u32) -> Rate {
 async fn declare(client: &Client, limit: u32, total: Option<u32>, rates: Vec<Rate>) {
     declare_lock(client, limit, |spec| {
         (spec.max_total, spec.rates) = (total.map(|total| MaxTotal::new(total).unwrap()), Rates::new(rates).unwrap());
+        spec.per_key = true;
     })
     .await;
 }
@@ -192,6 +195,35 @@ async fn a_rate_that_is_removed_leaves_nothing_of_its_keys_but_their_back_offs(f
     assert!(is_refused(&y).await);
     y.clear_back_off().await.unwrap();
     assert_eq!(fleet.a.list().await.unwrap(), []);
+}
+
+async fn lowering_a_rate_never_lengthens_its_time_to_empty(fleet: Fleet) {
+    let each_second = |limit| {
+        let mut rate = Rate::new("tokens", limit, 1).unwrap();
+        rate.burst = Burst::new(limit).unwrap();
+        vec![rate]
+    };
+    declare(&fleet.a, 9, None, each_second(90_000)).await;
+    drop(take(&lock(&fleet.a, 9).cost("tokens", 90_000).unwrap()).await);
+    declare(&fleet.a, 9, None, each_second(9)).await;
+    // At the new rate, what was spent would take hours.
+    assert!(lock(&fleet.b, 9).acquire().timeout(Duration::from_secs(10)).await.is_ok());
+}
+
+async fn status_says_when_refunds_overflow_a_burst(fleet: Fleet) {
+    let mut rate = Rate::new("tokens", 5000, 5).unwrap();
+    rate.burst = Burst::new(5000).unwrap();
+    declare(&fleet.a, 9, None, vec![rate]).await;
+    let estimate = lock(&fleet.b, 9).cost("tokens", 4096).unwrap();
+    let (first, second, _third) = (take(&estimate).await, enqueue(&estimate).await, enqueue(&estimate).await);
+    assert!(!estimate.status().await.unwrap().burst_too_small);
+    // By now most of the first estimate has drained, so the two refunds are more than the level can take.
+    let second = granted(second).await;
+    first.settle("tokens", 2000).await.unwrap();
+    second.settle("tokens", 0).await.unwrap();
+    let _fourth = enqueue(&estimate).await;
+    let status = estimate.status().await.unwrap();
+    assert!(status.burst_too_small && status.why_waiting(None).unwrap().contains("burst"), "{status:?}");
 }
 
 async fn a_cost_that_can_never_fit_is_refused_at_once(fleet: Fleet) {

@@ -98,7 +98,7 @@ end
 
 local UNDECLARED, LOCK, TRACKER = 0, 1, 2
 local OWNED, PER_KEY, HAS_FEATURES = 1, 2, 4
-layout.OWNED, layout.HAS_FEATURES = OWNED, HAS_FEATURES
+layout.OWNED, layout.PER_KEY, layout.HAS_FEATURES = OWNED, PER_KEY, HAS_FEATURES
 
 -- The limit and the lease in ms (nil if undeclared), suspended, blocked, min_replicas, version, per_key, has_features
 function layout.read_config(value)

@@ -22,7 +22,7 @@ function Migration.root(key, old, channels, is_forced)
   return root
 end
 
-local FIXED_LENGTH, OWNER = 21, '>Hc0Hc0I8I8'
+local KIND_AT, LOCK, FIXED_LENGTH, OWNER = 9, 1, 21, '>Hc0Hc0I8I8'
 -- A paced lock's declaration stood behind a mask: a suspended one with this owner, of generation 1 if it hid none.
 local MASK_OWNER = '(none: it has a total, rates or a back-off, and needs a newer Penstock)'
 
@@ -69,6 +69,10 @@ local function read_all(hash)
   return fields
 end
 
+local function key_of_line(field)
+  return sub(field, 1, #layout.LINE_FIELD) == layout.LINE_FIELD and sub(field, #layout.LINE_FIELD + 1)
+end
+
 -- The lowest limit that was brought under each key, and the longest lease.
 local function terms_in_use(fields)
   local lowest, longest = {}, 0
@@ -82,19 +86,32 @@ local function terms_in_use(fields)
   return lowest, longest
 end
 
+-- Format 1 took keys on every lock. One that is in use with keys, and has no other place for them, goes on taking them.
+local function keep_keys(config, fields)
+  local total, rates = layout.read_features(config)
+  for _, rate in ipairs(rates) do total = total or rate.per_key end
+  if total or string.byte(config, KIND_AT) ~= LOCK then return config end
+  for field in pairs(fields) do
+    if key_of_line(field) or layout.key_of_record(field) and field ~= layout.RECORD_FIELD then
+      return with_flags(config, string.byte(config, FIXED_LENGTH) + layout.PER_KEY, sub(config, FIXED_LENGTH + 1))
+    end
+  end
+  return config
+end
+
 -- Entries and the queue stay as they are. A sweep is made due, which also files a paced lock's keys.
 function Migration.resource(hash)
   local fields, config, is_paced, sets = read_all(hash), false, false, {}
   local function set(field, value) sets[#sets + 1], sets[#sets + 2] = field, value end
   if fields[layout.CONFIG_FIELD] then config, is_paced = migrate_config(fields[layout.CONFIG_FIELD]) end
-  if config then set(layout.CONFIG_FIELD, config) else call('HDEL', hash, layout.CONFIG_FIELD) end
+  if config then set(layout.CONFIG_FIELD, keep_keys(config, fields)) else call('HDEL', hash, layout.CONFIG_FIELD) end
   local rates = config and select(2, layout.read_features(config)) or {}
   local lowest, longest = terms_in_use(fields)
   if layout.read_config(config) or longest <= use('settings').DEFAULT_LEASE then longest = 0 end
 
   for field, value in pairs(fields) do
-    if sub(field, 1, #layout.LINE_FIELD) == layout.LINE_FIELD then
-      set(field, value .. pack('>I4', lowest[sub(field, #layout.LINE_FIELD + 1)] or 0))
+    if key_of_line(field) then
+      set(field, value .. pack('>I4', lowest[key_of_line(field)] or 0))
     elseif field == layout.PACE_FIELD then
       local record_count, wake, meter = layout.read_pace(value)
       set(field, layout.pace(record_count, wake, migrate_meter(meter, rates)))

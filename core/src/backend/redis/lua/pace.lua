@@ -110,6 +110,8 @@ function Pace.declare(pool, config)
   Pool.put(pool, layout.CONFIG_FIELD, config)
   Pool.set_config(pool, config)
   restart(pool)
+  -- Whose turn it is shows only once that sweep has filed the keys that were full.
+  if pool.pace and Pool.has_waiters(pool) then pool.budget = 0 end
 end
 
 -- Writes, and makes the lock an ordinary one again if nothing paces it any more.
