@@ -71,7 +71,7 @@ impl Flaw {
             Self::MakesUpALimit | Self::TrustsAnEmptyRedis => &[Kind::EmptyRestart],
             Self::DoesWithoutInfo => &[Kind::DeniedInfo, Kind::Pause],
             Self::HoldBackIgnoresTheDefaultLease => &[Kind::EmptyRestart, Kind::OwnLease],
-            Self::HoldBackIgnoresALongerLease => &[Kind::Rollback, Kind::NewLease, Kind::Pause],
+            Self::HoldBackIgnoresALongerLease => &[Kind::EmptyRestart, Kind::NewLease],
             Self::ReportsALeaseItDidNotStore => &[Kind::NewLease],
             Self::HoldBackWaitsForTheClock => &[Kind::Rollback, Kind::ClockAhead, Kind::ClockBack],
             Self::RefundsEveryReplay => &[Kind::LostReply],

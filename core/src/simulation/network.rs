@@ -1,6 +1,6 @@
 //! Calls, replies and pushes on their way, and what befalls them.
 
-use penstock_testkit::history::{Event as Fact, Span, plan::LockName};
+use penstock_testkit::history::{Event as Fact, Span, nanos, plan::LockName};
 
 use super::{
     client::Client,
@@ -118,10 +118,7 @@ impl World<'_> {
         for (count, view) in &reply.views {
             let ops = rest.split_off(..*count).unwrap();
             match ops[0].0 {
-                Resource::Lock(LockName::Mutex) => {
-                    let declared = view.lock_spec().map(|spec| spec.lease_seconds.get());
-                    self.server.has_long_lease = declared == Some(LONG_LEASE) || view.longest_lease == LONG_LEASE;
-                }
+                Resource::Lock(LockName::Mutex) => self.record_lease(view),
                 Resource::Lock(LockName::Resized) => self.record_limits(ops, view),
                 Resource::Lock(LockName::Totalled | LockName::Rated)
                     if !view.is_paced() || ops.iter().any(|(_, op)| matches!(op, Op::Restore(_))) =>
@@ -133,6 +130,17 @@ impl World<'_> {
         }
         self.push(published);
         Some((bytes, reply))
+    }
+
+    fn record_lease(&mut self, view: &View) {
+        let declared = view.lock_spec().map(|spec| spec.lease_seconds.get());
+        self.server.has_long_lease = declared == Some(LONG_LEASE) || view.longest_lease == LONG_LEASE;
+        if self.server.has_long_lease
+            && let Some(index) = self.server.unsafe_unless_restored.take()
+            && self.now < self.history.unsafe_times[index].0 + nanos(self.mix.default_lease())
+        {
+            self.history.unsafe_times.remove(index);
+        }
     }
 
     /// Each limit that may have been in force during a call, and last the one that it left.

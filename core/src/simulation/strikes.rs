@@ -124,6 +124,8 @@ impl World<'_> {
             stranded.lane.cut_until = self.now + self.rng.u64(..5 * SECOND);
         }
         // No client can prevent these two.
+        self.server.unsafe_unless_restored =
+            (hides_a_lease && kind != Kind::UnseenRollback).then_some(self.history.unsafe_times.len());
         if kind == Kind::UnseenRollback || hides_a_lease {
             self.promise_nothing_for_a_lease();
         }

@@ -43,6 +43,8 @@ pub(super) struct Server {
     pub denies_info_until: u64,
     /// Whether it has a trace of the long lease.
     pub has_long_lease: bool,
+    /// Which unsafe time is only for the loss of that trace, and so none if a client puts it back in time.
+    pub unsafe_unless_restored: Option<usize>,
     /// How far its clock is from the true one, in microseconds.
     pub offset: i64,
     /// The highest clock that any call has left, and how often data was lost while that was ahead of the time.
