@@ -7,6 +7,7 @@ mod cache;
 mod chain;
 mod cleanup;
 mod compatibility;
+mod defaults;
 mod escapes;
 mod events;
 mod http;

@@ -12,7 +12,8 @@ use crate::rig::{Rig, fails, join, spawn};
 /// Rates that drain too slowly for a test to notice.
 async fn declare(rig: Rig) -> Rig {
     let rate = |name| json!({"name": name, "limit": 1000, "burst": 1000, "periodSeconds": 86_400});
-    let spec = serde_json::from_value(json!({"rates": [rate("tokens"), rate("all-requests")]})).unwrap();
+    let spec =
+        serde_json::from_value(json!({"perKey": true, "rates": [rate("tokens"), rate("all-requests")]})).unwrap();
     rig.client.declare(&Name::new("llm").unwrap(), Spec::Lock(spec), None).await.unwrap();
     rig
 }
