@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
-# Puts redis-server, redis-cli and valkey-server in $PENSTOCK_CACHE/bin, unless the machine has them.
+# Puts redis-server, redis-cli and valkey-server in $PENSTOCK_CACHE/bin, unless the machine has them; or the programs
+# that are named, of which redis-server-8 may be one.
 # Packages are unpacked into the cache; the system's own are left alone.
 set -euo pipefail
 
 cache=${PENSTOCK_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/penstock}
 PATH=$cache/bin:$PATH
+redis_8=8.8.0
 
 fits() {
     local major
     major=$("$1" --version 2>/dev/null | sed -nE 's/.* v=([0-9]+)\..*/\1/p')
-    [ "${major:-0}" -ge 7 ]
+    [ "${major:-0}" -ge "${2:-7}" ]
 }
 
 fail() {
@@ -73,11 +75,29 @@ install() {
     fits "$program" || fail "$program" "the one that apt offers is older"
 }
 
+# It is conda-forge's build, since Debian 12 and Ubuntu 24.04 have none.
+install_redis_8() {
+    local root=$cache/programs/redis-server-$redis_8
+    if ! command -v micromamba >/dev/null; then
+        echo "Redis 8 is missing: put micromamba on PATH to fetch it with, or a Redis 8 named redis-server-8." >&2
+        exit 1
+    fi
+    echo "Installing redis-server=$redis_8 from conda-forge into $root" >&2
+    rm -rf "$root"
+    mkdir -p "$cache/bin" "$cache/programs"
+    micromamba create --quiet --yes --prefix "$root" --override-channels --channel conda-forge "redis-server=$redis_8" >&2
+    "$root/bin/redis-server" --version >/dev/null
+    ln -sf "$root/bin/redis-server" "$cache/bin/redis-server-8"
+}
+
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 [ $# -gt 0 ] || set -- redis-server valkey-server
 for program in "$@"; do
-    fits "$program" || install "$program"
+    case $program in
+        redis-server-8) fits "$program" 8 || install_redis_8 ;;
+        *) fits "$program" || install "$program" ;;
+    esac
 done
 if [[ " $* " == *" redis-server "* ]] && ! command -v redis-cli >/dev/null; then
     [ -x "$cache/redis-server/usr/bin/redis-cli" ] || install redis-server

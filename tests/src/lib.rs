@@ -10,6 +10,7 @@ mod ports;
 mod process;
 mod proxy;
 mod server;
+mod side_by_side;
 mod topology;
 mod wait;
 

@@ -15,10 +15,13 @@ use crate::{Clock, PATIENCE, Process, Signal, eventually, free_port, isolated, t
 /// The user and password of the tests' own connections, so that a test may lock `default` out.
 pub(crate) const ADMIN: &str = "testkit";
 
+/// Names the program that runs where a test asks for none, so that a whole suite can run on another version.
+const DEFAULT_PROGRAM: &str = "PENSTOCK_TEST_SERVER";
+
 /// Chooses how a [`Redis`] starts.
 #[derive(Clone, Debug, Default)]
 pub struct RedisBuilder {
-    valkey: bool,
+    pub(crate) program: Option<&'static str>,
     sentinel: bool,
     pub(crate) without_init: bool,
     tls_port: Option<u16>,
@@ -30,7 +33,13 @@ pub struct RedisBuilder {
 impl RedisBuilder {
     /// Runs Valkey instead of Redis.
     pub fn valkey(mut self) -> Self {
-        self.valkey = true;
+        self.program = Some("valkey-server");
+        self
+    }
+
+    /// Runs Redis 8, whichever version the machine has.
+    pub fn redis_8(mut self) -> Self {
+        self.program = Some("redis-server-8");
         self
     }
 
@@ -48,8 +57,7 @@ impl RedisBuilder {
 
     /// Starts the server from a snapshot of what `original` holds now.
     pub fn snapshot_of(self, original: &Redis) -> Self {
-        original.run(&["SAVE"]);
-        self.snapshot(fs::read(original.dir.path().join("dump.rdb")).expect("read the snapshot"))
+        self.snapshot(original.save())
     }
 
     /// Starts the server from the bytes of an RDB file.
@@ -77,8 +85,9 @@ impl RedisBuilder {
 
     /// Starts the server and waits until it answers.
     pub fn start(self) -> Redis {
+        let default = std::env::var(DEFAULT_PROGRAM).unwrap_or_else(|_| "redis-server".to_owned());
         let redis = Redis {
-            program: tool(if self.valkey { "valkey-server" } else { "redis-server" }),
+            program: tool(self.program.unwrap_or(&default)),
             sentinel: self.sentinel,
             port: free_port(),
             tls_port: self.tls_port,
@@ -202,6 +211,12 @@ impl Redis {
         fs::read_to_string(self.dir.path().join("redis.log")).unwrap_or_default()
     }
 
+    /// Saves what the server holds now, and returns the RDB file.
+    pub fn save(&self) -> Vec<u8> {
+        self.run(&["SAVE"]);
+        fs::read(self.dir.path().join("dump.rdb")).expect("read the snapshot")
+    }
+
     /// Kills the server. It starts again empty, unless it has an append-only file.
     pub fn stop(&self) {
         self.crash();
@@ -256,6 +271,13 @@ impl Redis {
     /// Restarts the server with all its data.
     pub fn restart_with_data(&self) {
         self.stop_with_data();
+        self.start_again();
+    }
+
+    /// Kills the server, and starts it from an RDB file.
+    pub fn restart_from(&self, rdb: &[u8]) {
+        self.crash();
+        fs::write(self.dir.path().join("dump.rdb"), rdb).expect("write the snapshot");
         self.start_again();
     }
 

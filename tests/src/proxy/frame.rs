@@ -38,6 +38,13 @@ pub(super) fn blot_out(frame: &mut [u8], text: &[u8]) {
     }
 }
 
+/// Replaces the first occurrence of `text`.
+pub(super) fn replace(frames: &mut Vec<u8>, text: &str, replacement: &str) {
+    if let Some(start) = frames.windows(text.len()).position(|window| window == text.as_bytes()) {
+        frames.splice(start..start + text.len(), replacement.bytes());
+    }
+}
+
 /// Replaces the port of each loopback address in a reply to `CLUSTER SLOTS` or `SENTINEL GET-MASTER-ADDR-BY-NAME`.
 /// The frame keeps its length, since every port of the tests has five digits.
 pub(super) fn replace_ports(frame: &mut [u8], mut replace: impl FnMut(u16) -> u16) {

@@ -93,6 +93,23 @@ impl Proxy {
         self.update(|state| state.links.iter().for_each(|link| link.silent.store(true, SeqCst)));
     }
 
+    /// Makes open connections [half-open](Self::half_open) and closes new ones, until [`rejoin`](Self::rejoin).
+    /// [`heal`](Self::heal) does not end it, so it can overlap other faults.
+    pub fn isolate(&self) {
+        self.update(|state| state.isolated = true);
+        self.half_open();
+    }
+
+    /// Ends [`isolate`](Self::isolate) for new connections.
+    pub fn rejoin(&self) {
+        self.update(|state| state.isolated = false);
+    }
+
+    /// Replaces `text` in the requests of later connections. The result must still be RESP.
+    pub fn rewrite(&self, text: &str, replacement: &str) {
+        self.update(|state| state.rewrites.push((text.to_owned(), replacement.to_owned())));
+    }
+
     /// Lets the next request that contains `needle` run, then closes instead of replying.
     pub fn drop_reply_to(&self, needle: &str) {
         self.update(|state| state.doomed_request = Some(needle.into()));

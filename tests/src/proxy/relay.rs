@@ -27,10 +27,13 @@ pub(super) struct State {
     pub links: Vec<Arc<Link>>,
     pub stopped: bool,
     pub refusing: bool,
+    pub isolated: bool,
     pub stalled: bool,
     pub delay: Duration,
     /// Text that replies must not show.
     pub hidden: Vec<String>,
+    /// Text in requests, and what the server gets in its place.
+    pub rewrites: Vec<(String, String)>,
     pub dropping_pushes: bool,
     /// The next request that contains this loses its reply.
     pub doomed_request: Option<Vec<u8>>,
@@ -75,7 +78,7 @@ impl Shared {
 
     fn link(self: &Arc<Self>, client: TcpStream, route: usize) -> io::Result<()> {
         let mut state = self.state.lock();
-        if state.refusing {
+        if state.refusing || state.isolated {
             return Ok(());
         }
         let server = TcpStream::connect((Ipv4Addr::LOCALHOST, state.routes[route].upstream))?;
@@ -104,9 +107,18 @@ impl Shared {
     }
 
     fn forward_requests(&self, link: &Link) -> io::Result<()> {
-        let mut inlet = Inlet::new(&link.client);
+        let (mut inlet, mut pending) = (Inlet::new(&link.client), Vec::new());
+        let rewrites = self.state.lock().rewrites.clone();
         loop {
-            let bytes = self.receive(link, &mut inlet)?;
+            let mut bytes = self.receive(link, &mut inlet)?;
+            if !rewrites.is_empty() {
+                // The text may be split between two reads.
+                pending.append(&mut bytes);
+                while let Some(length) = frame::length(&pending) {
+                    bytes.extend(pending.drain(..length));
+                }
+                rewrites.iter().for_each(|(text, replacement)| frame::replace(&mut bytes, text, replacement));
+            }
             let doomed = |needle: &mut Vec<u8>| frame::contains(&bytes, needle);
             if let Some(needle) = self.state.lock().doomed_request.take_if(doomed) {
                 *link.doomed.lock() = Some(needle);

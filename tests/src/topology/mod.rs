@@ -18,7 +18,6 @@ const REPLICATION: &str = "replication";
 #[derive(Clone, Debug, Default)]
 pub struct TopologyBuilder {
     server: RedisBuilder,
-    valkey: bool,
     /// The name in the servers' certificate, when TLS is on.
     tls: Option<String>,
     replicas: usize,
@@ -31,7 +30,12 @@ impl TopologyBuilder {
     /// Runs Valkey instead of Redis.
     pub fn valkey(mut self) -> Self {
         self.server = self.server.valkey();
-        self.valkey = true;
+        self
+    }
+
+    /// Runs Redis 8, whichever version the machine has.
+    pub fn redis_8(mut self) -> Self {
+        self.server = self.server.redis_8();
         self
     }
 

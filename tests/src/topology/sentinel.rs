@@ -20,9 +20,7 @@ impl TopologyBuilder {
              sentinel down-after-milliseconds {service} 60000\n\
              sentinel failover-timeout {service} 5000"
         ));
-        if self.valkey {
-            sentinel = sentinel.valkey();
-        }
+        sentinel.program = self.server.program;
         if let Some(password) = &self.sentinel_password {
             sentinel = sentinel.config(format!("requirepass {}", quoted(password)));
         }
