@@ -50,6 +50,8 @@ pub enum LockName {
     Totalled,
     /// Declared with [`TOKENS`] and [`CALLS`].
     Rated,
+    /// Each process asks with a lease of its own, and a holder that is cut off works on until that ends.
+    MixedLeases,
 }
 
 impl LockName {
@@ -70,13 +72,13 @@ impl LockName {
         always.into_iter().chain(with_replicas.then_some(Self::Replicated))
     }
 
-    /// The limit that requests bring.
+    /// The limit that requests bring, or that it is first declared with.
     pub fn limit(self) -> u32 {
         match self {
             Self::Mutex => 1,
             Self::Weighted => 5,
             Self::Roomy | Self::Totalled | Self::Rated => 8,
-            Self::Keyed | Self::Replicated => 2,
+            Self::Keyed | Self::Replicated | Self::MixedLeases => 2,
             Self::Resized => *RESIZES.start(),
         }
     }
@@ -86,7 +88,7 @@ impl LockName {
         match self {
             Self::Weighted => 3,
             Self::Roomy | Self::Resized => 2,
-            Self::Mutex | Self::Keyed | Self::Replicated | Self::Totalled | Self::Rated => 1,
+            Self::Mutex | Self::Keyed | Self::Replicated | Self::Totalled | Self::Rated | Self::MixedLeases => 1,
         }
     }
 
@@ -96,7 +98,7 @@ impl LockName {
             Self::Keyed => 6,
             Self::Rated => 3,
             Self::Totalled => 1,
-            Self::Mutex | Self::Weighted | Self::Roomy | Self::Resized | Self::Replicated => 0,
+            Self::Mutex | Self::Weighted | Self::Roomy | Self::Resized | Self::Replicated | Self::MixedLeases => 0,
         }
     }
 
@@ -106,7 +108,7 @@ impl LockName {
             Self::Keyed => 16,
             Self::Totalled => 4,
             Self::Weighted | Self::Resized | Self::Rated => 3,
-            Self::Mutex | Self::Roomy | Self::Replicated => 2,
+            Self::Mutex | Self::Roomy | Self::Replicated | Self::MixedLeases => 2,
         }
     }
 }

@@ -42,6 +42,8 @@ pub struct History {
     pub two_primaries: Vec<Span>,
     /// When docs/reference/guarantees.md does not promise that holders exclude each other.
     pub unsafe_times: Vec<Span>,
+    /// Whether requests to declared locks bring no limit, so that the total holds even while Redis has forgotten it.
+    pub relies_on_declarations: bool,
     /// The keys that stayed in Redis.
     pub leftovers: Vec<String>,
     /// How many of the holds are permits.

@@ -5,6 +5,8 @@ mod deadlines;
 use penstock_testkit::history::Rule;
 use penstock_testkit::{binary, isolated};
 
+penstock_testkit::run_side_by_side!(3);
+
 /// Whether the run passed, and all that it printed.
 fn chaos(arguments: &str) -> (bool, String) {
     let output = isolated(binary("penstock-chaos"))
@@ -25,8 +27,16 @@ fn assert_caught(variant: &str, rules: &[&str]) {
     }
 }
 
-fn assert_no_rule_is_broken(topologies: &[&str]) {
-    let (passed, printed) = chaos(&format!("--topologies {} --calm 3s --grants 5000", topologies.join(",")));
+/// It does not wait for the clients to settle, which takes another hold-back.
+fn assert_fault_breaks(rule: Rule, fault_and_flaw: &str) {
+    let (passed, printed) = chaos(&format!("--topologies single --calm 0s --patience 0s --only {fault_and_flaw}"));
+    assert!(!passed && printed.contains(&format!("VIOLATED {rule:?} ")), "{rule:?} was not reported:\n{printed}");
+}
+
+#[test]
+fn every_kind_of_fault_on_every_topology_breaks_no_rule() {
+    let topologies = ["valkey", "redis8", "scripts", "sentinel", "cluster"];
+    let (passed, printed) = chaos(&format!("--topologies {} --calm 2s --grants 5000", topologies.join(",")));
     assert!(passed, "{printed}");
     // A rule that was never applied would pass too.
     for rule in Rule::ALL {
@@ -35,13 +45,23 @@ fn assert_no_rule_is_broken(topologies: &[&str]) {
 }
 
 #[test]
-fn every_kind_of_fault_on_every_topology_breaks_no_rule() {
-    assert_no_rule_is_broken(&["single", "valkey", "sentinel", "cluster"]);
+fn the_checker_catches_an_empty_redis_that_grants_at_once() {
+    assert_fault_breaks(Rule::Limit, "unseen-restart --without empty-hold-back");
 }
 
 #[test]
-fn every_kind_of_fault_breaks_no_rule_where_info_and_functions_are_denied() {
-    assert_no_rule_is_broken(&["single-no-info", "sentinel-no-info"]);
+fn the_checker_catches_a_hold_back_that_covers_only_the_newcomers_lease() {
+    assert_fault_breaks(Rule::Limit, "unseen-flush --without default-lease");
+}
+
+#[test]
+fn the_checker_catches_a_client_that_goes_on_without_info() {
+    assert_fault_breaks(Rule::Limit, "deny-info --without info-required");
+}
+
+#[test]
+fn the_checker_catches_a_default_limit_in_place_of_a_forgotten_declaration() {
+    assert_fault_breaks(Rule::Total, "unseen-restart --broken guesses-limit");
 }
 
 #[test]

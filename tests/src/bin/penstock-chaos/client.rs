@@ -10,13 +10,13 @@ use clap::{Args, ValueEnum};
 use fastrand::Rng;
 use futures::future::{LocalBoxFuture, join_all};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use penstock_core::{Drain, Guard, Key, Lease, Lock, Permit, RedisConfig, Result, Weight};
+use penstock_core::{Drain, Guard, Key, Lease, Lock, MaxLocks, Permit, RedisConfig, Result, Weight};
 use penstock_testkit::PATIENCE;
 use penstock_testkit::history::plan::{LEASE, LockName, TOKENS, TOTAL, TrackerName};
 use penstock_testkit::history::{Event, Hold, Journal, Pause, Span, Subject, nanos, now};
 use tokio::time::sleep;
 
-use crate::handles::{Handles, PAUSE, locks, persist};
+use crate::handles::{Handles, PAUSE, is_expected, locks, persist};
 
 /// A timeout of zero waits for one answer: 8 s at most, and for an increment 5 s more behind another's.
 const LONGEST_TRY: Duration = Duration::from_secs(13);
@@ -53,6 +53,8 @@ pub enum Broken {
     Overstays,
     /// Never releases one permit
     Leaks,
+    /// Falls back on a limit of its own where the declaration is gone
+    GuessesLimit,
 }
 
 #[derive(Args)]
@@ -60,6 +62,8 @@ pub struct ClientOptions {
     dir: PathBuf,
     process: u32,
     seed: u64,
+    /// For [`LockName::MixedLeases`].
+    own_lease: Lease,
     #[arg(long)]
     with_replicas: bool,
     #[command(flatten)]
@@ -76,7 +80,6 @@ pub async fn stdin_closed() {
 pub async fn run(options: ClientOptions) -> ExitCode {
     let config = RedisConfig::from_env(None).expect("valid variables").expect("a Redis");
     let handles = Handles::connect(config, false).await;
-    handles.look(options.with_replicas).await;
     let worker = Worker {
         journal: Journal::create(&options.dir, options.process),
         // In this order, a delay between the two can only shorten the leases that we claim.
@@ -84,11 +87,11 @@ pub async fn run(options: ClientOptions) -> ExitCode {
         holds: Cell::new(0),
         waits: Cell::new(0),
         settlements: Cell::new(0),
+        last_contact: Cell::new(0),
         stopping: Cell::new(false),
         handles,
         options,
     };
-    println!("ready");
     let stop = async {
         stdin_closed().await;
         worker.stopping.set(true);
@@ -129,6 +132,8 @@ struct Worker {
     holds: Cell<u64>,
     waits: Cell<u64>,
     settlements: Cell<u64>,
+    /// When the last ping that was answered began.
+    last_contact: Cell<u64>,
     stopping: Cell<bool>,
 }
 
@@ -137,7 +142,7 @@ impl Worker {
         let (tasks, mut seeds) = (FuturesUnordered::new(), Rng::with_seed(self.options.seed));
         for name in locks(self.options.with_replicas) {
             for _ in 0..name.tasks() {
-                let lock = self.handles.lock(name);
+                let lock = self.lock(name);
                 tasks.push(self.repeat(seeds.fork(), async move |rng| {
                     let key = rng.u8(name.keys().min(1)..=name.keys());
                     self.use_lock(name, keyed(lock.clone(), key), key, rng).await
@@ -146,7 +151,7 @@ impl Worker {
         }
         tasks.push(self.repeat(seeds.fork(), async |rng| {
             let (name, key) = (LockName::Totalled, LockName::own_key(self.options.process));
-            self.use_lock(name, keyed(self.handles.lock(name), key), key, rng).await
+            self.use_lock(name, keyed(self.lock(name), key), key, rng).await
         }));
         tasks.push(self.repeat(seeds.fork(), async |rng| self.back_off(rng).await));
         for name in TrackerName::ALL {
@@ -160,11 +165,20 @@ impl Worker {
         tasks
     }
 
+    fn lock(&self, name: LockName) -> Lock {
+        let lock = self.handles.lock(name);
+        match name {
+            LockName::MixedLeases => lock.lease(self.options.own_lease),
+            LockName::Totalled if self.is(Broken::GuessesLimit) => lock.max_locks(MaxLocks::new(5).expect("a limit")),
+            _ => lock,
+        }
+    }
+
     fn repeat<'a>(&'a self, mut rng: Rng, step: impl AsyncFn(&mut Rng) -> Result<()> + 'a) -> LocalBoxFuture<'a, ()> {
         let repeating = async move {
             while !self.stopping.get() {
                 if let Err(error) = step(&mut rng).await {
-                    assert!(error.is_transient(), "a fault caused a permanent error: {error}");
+                    assert!(is_expected(&error), "a fault caused a permanent error: {error}");
                     sleep(self.a_while(&mut rng)).await;
                 }
             }
@@ -252,6 +266,7 @@ impl Worker {
         sleep(PAUSE).await;
         let asked = now();
         self.handles.0.ping().await?;
+        self.last_contact.set(asked);
         self.journal.write(&Event::Pinged(Span(asked, now())));
         Ok(())
     }
@@ -281,16 +296,20 @@ impl Worker {
         });
         self.journal.write(&Event::Began(id, Hold { granted, end, ..hold }));
         let held = (!lets_go_early).then_some(held);
+        // Other work ends long before a loss is over, so it is this that a hold-back has to outlast.
+        let lingers = matches!(hold.subject, Subject::Permit(LockName::MixedLeases, _));
         // Rare, but most of the time held: work that needs its lease renewed through a fault.
-        let is_long = rng.u64(..5000) < self.options.workload.work_millis;
+        let is_long = lingers || rng.u64(..5000) < self.options.workload.work_millis;
         let done = granted + nanos(if is_long { LEASE.mul_f64(0.5 + 2.0 * rng.f64()) } else { self.a_while(rng) });
+        let is_out_of_touch = || self.last_contact.get() < done && !self.stopping.get();
+        let until = |end: u64| if lingers && is_out_of_touch() { end } else { done.min(end) };
         loop {
-            sleep(Duration::from_nanos(done.min(end).saturating_sub(now())).min(PAUSE)).await;
+            sleep(Duration::from_nanos(until(end).saturating_sub(now())).min(PAUSE)).await;
             if let Some(renewed) = held.as_ref().map(expiry).filter(|renewed| *renewed != end) {
                 end = renewed;
                 self.journal.write(&Event::Renewed(id, end));
             }
-            if now() >= done.min(end) {
+            if now() >= until(end) {
                 break;
             }
         }

@@ -36,10 +36,16 @@ pub enum Fault {
     FlushScripts,
     /// Stop a server for a while
     Freeze,
-    /// Restart the server without its data
+    /// Restart the server without its data, and start a new client in the outage
     RestartEmpty,
     /// Restart the server with its data
     RestartWithData,
+    /// Restart every primary empty, and let only a new client reach them until after the hold-back
+    UnseenRestart,
+    /// Flush every primary, and let only a new client reach them for a while
+    UnseenFlush,
+    /// Restart from an old snapshot with INFO denied, and let a new client come first
+    DenyInfo,
     /// Kill a primary whose replica lags, and promote that
     CrashFailover,
     /// Promote a replica while its primary runs
@@ -57,13 +63,19 @@ impl Fault {
         &[Kill, Hiccup, Pause, Cut, Refuse, Stall, SlowLink, HalfOpen, DropReplies, DropPushes]
     };
 
-    pub fn of_servers(layout: Layout) -> &'static [Self] {
+    pub fn of_servers(layout: Layout) -> Vec<Self> {
         use Fault::*;
-        match layout {
-            Layout::Single => &[Disconnect, FlushScripts, Freeze, RestartEmpty, RestartWithData],
-            Layout::Sentinel => &[Disconnect, FlushScripts, Freeze, CrashFailover, LiveFailover, LeaveAndJoin],
-            Layout::Cluster => &[Disconnect, FlushScripts, Freeze, CrashFailover, LiveFailover, LeaveAndJoin, MoveSlot],
-        }
+        let own: &[Self] = match layout {
+            Layout::Single => &[RestartEmpty, RestartWithData, DenyInfo],
+            Layout::Sentinel => &[CrashFailover, LiveFailover, LeaveAndJoin],
+            Layout::Cluster => &[CrashFailover, LiveFailover, LeaveAndJoin, MoveSlot],
+        };
+        [&[Disconnect, FlushScripts, Freeze, UnseenRestart, UnseenFlush], own].concat()
+    }
+
+    /// Whether it happens while no running client can reach Redis.
+    pub fn is_unseen(self) -> bool {
+        matches!(self, Self::UnseenRestart | Self::UnseenFlush | Self::DenyInfo)
     }
 }
 

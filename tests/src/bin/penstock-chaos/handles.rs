@@ -1,16 +1,26 @@
-//! The run's locks and trackers, as the clients and the witness reach them.
+//! The run's locks and trackers, as the clients and the operator reach them.
 
 use std::time::{Duration, Instant};
 
-use penstock_core::{Client, Lease, Lock, MaxLocks, RedisConfig, Result, Threshold, Tracker};
+use penstock_core::{Client, Error, ErrorKind, Lease, Lock, MaxLocks, RedisConfig, Result, Threshold, Tracker};
 use penstock_testkit::PATIENCE;
 use penstock_testkit::history::plan::{LEASE, LockName, TrackerName};
 use tokio::time::sleep;
 
 pub const PAUSE: Duration = Duration::from_millis(50);
 
+/// Requests to these bring no limit of their own.
+pub const DECLARED: [LockName; 4] = [LockName::Resized, LockName::Replicated, LockName::Totalled, LockName::Rated];
+
 pub fn locks(with_replicas: bool) -> impl Iterator<Item = LockName> {
-    LockName::all(with_replicas).chain(LockName::PACED)
+    LockName::all(with_replicas).chain(LockName::PACED).chain([LockName::MixedLeases])
+}
+
+/// Whether a fault may cause this error. Two are refusals, which last until the operator is back or INFO is allowed.
+pub fn is_expected(error: &Error) -> bool {
+    error.is_transient()
+        || error.is_undeclared()
+        || (error.kind() == ErrorKind::Rejected && error.to_string().contains("+info"))
 }
 
 /// Repeats `attempt` until it works.
@@ -19,7 +29,7 @@ pub async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> T {
     loop {
         match attempt().await {
             Ok(value) => return value,
-            Err(error) => assert!(error.is_transient() && started.elapsed() < 2 * PATIENCE, "{error}"),
+            Err(error) => assert!(is_expected(&error) && started.elapsed() < 2 * PATIENCE, "{error}"),
         }
         sleep(PAUSE).await;
     }
@@ -36,7 +46,7 @@ impl Handles {
 
     pub fn lock(&self, name: LockName) -> Lock {
         let lock = self.0.lock(format!("{name:?}")).expect("a name");
-        lock.max_locks(MaxLocks::new(name.limit()).expect("a limit"))
+        if DECLARED.contains(&name) { lock } else { lock.max_locks(MaxLocks::new(name.limit()).expect("a limit")) }
     }
 
     pub fn tracker(&self, name: TrackerName) -> Tracker {
@@ -44,7 +54,7 @@ impl Handles {
         tracker.threshold(Threshold::new(name.threshold()).expect("a threshold"))
     }
 
-    /// Reads everything. From then on this client notices a loss of data, and lapsed leases are cleared.
+    /// Reads everything. That clears lapsed leases, and shows this client what Redis has lost.
     pub async fn look(&self, with_replicas: bool) {
         for name in locks(with_replicas) {
             persist(async || self.lock(name).status().await).await;

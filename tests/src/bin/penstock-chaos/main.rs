@@ -6,9 +6,11 @@ mod handles;
 mod holder;
 mod options;
 mod run;
+mod safeguard;
 mod shape;
 mod strikes;
 mod totals;
+mod unseen;
 mod world;
 
 use std::path::PathBuf;
@@ -88,7 +90,7 @@ fn run_all(options: &Options) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     // A variant that is broken on purpose leaves nothing to investigate.
-    if options.workload.broken.is_none() {
+    if options.workload.broken.is_none() && options.without.is_none() {
         let kept: PathBuf = dir.keep();
         println!("histories kept in {}", kept.display());
     }

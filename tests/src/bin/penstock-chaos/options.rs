@@ -6,6 +6,7 @@ use clap::Args;
 
 use crate::client::Workload;
 use crate::faults::Fault;
+use crate::safeguard::Safeguard;
 use crate::shape::Shape;
 
 #[derive(Args)]
@@ -20,11 +21,7 @@ pub struct Options {
     #[arg(long, default_value_t = 0)]
     pub grants: u64,
     /// What to run on, side by side
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "single,valkey,sentinel,cluster,single-no-info,sentinel-no-info"
-    )]
+    #[arg(long, value_delimiter = ',', default_value = "single,valkey,redis8,scripts,sentinel,cluster")]
     pub topologies: Vec<Shape>,
     /// Inject only these kinds of fault
     #[arg(long, value_delimiter = ',')]
@@ -38,6 +35,9 @@ pub struct Options {
     /// Fail if the faults and grants are not reached by then
     #[arg(long, default_value = "1h", value_parser = penstock_core::parse_duration)]
     pub time_limit: Duration,
+    /// Take a safeguard out of the rules on their way to Redis, to see the checker catch it. It needs functions
+    #[arg(long)]
+    pub without: Option<Safeguard>,
     #[command(flatten)]
     pub workload: Workload,
 }

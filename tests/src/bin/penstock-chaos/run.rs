@@ -5,20 +5,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use penstock_testkit::Proxy;
 use penstock_testkit::history::plan::RESIZES;
 use penstock_testkit::history::{Event, History, Journals};
 
 use crate::faults::Fault;
 use crate::strikes::{strike_client, strike_server};
-use crate::world::{POLL, World};
-
-const CLIENTS: usize = 3;
+use crate::world::{CLIENTS, POLL, World};
 
 pub fn history_of(world: &World<'_>, mut rng: Rng) -> History {
     let mut journals = Journals::default();
-    let proxy = || Arc::new(Proxy::in_front_of(&world.topology));
-    let mut members: Vec<_> = (0..CLIENTS).map(|_| world.join(proxy(), &mut rng)).collect();
+    journals.history.relies_on_declarations = true;
+    let mut members: Vec<_> = world.proxies.iter().map(|proxy| world.join(Arc::clone(proxy), &mut rng)).collect();
     let calm = world.options.calm;
     thread::scope(|scope| {
         let mut strikers = Vec::new();
@@ -29,7 +26,7 @@ pub fn history_of(world: &World<'_>, mut rng: Rng) -> History {
         }
         let (strike, seed) = (|fault, rng: &mut Rng| strike_server(world, fault, rng), rng.fork());
         strikers
-            .push(scope.spawn(move || deal(world, Fault::of_servers(world.shape.layout()), 2 * calm, seed, strike)));
+            .push(scope.spawn(move || deal(world, &Fault::of_servers(world.shape.layout()), 2 * calm, seed, strike)));
         while world.totals.want_more() || !strikers.iter().all(|striker| striker.is_finished()) {
             world.catch_up(&mut journals);
             if rng.u8(..3) == 0 {

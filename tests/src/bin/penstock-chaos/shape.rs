@@ -9,12 +9,11 @@ use penstock_testkit::Topology;
 pub enum Shape {
     Single,
     Valkey,
+    Redis8,
+    /// One server that denies functions, so that the rules run as a script
+    Scripts,
     Sentinel,
     Cluster,
-    /// One server that denies INFO and functions
-    SingleNoInfo,
-    /// Sentinel, over servers that deny INFO and functions
-    SentinelNoInfo,
 }
 
 /// How a shape's servers are arranged.
@@ -28,8 +27,8 @@ pub enum Layout {
 impl Shape {
     pub fn layout(self) -> Layout {
         match self {
-            Self::Single | Self::Valkey | Self::SingleNoInfo => Layout::Single,
-            Self::Sentinel | Self::SentinelNoInfo => Layout::Sentinel,
+            Self::Single | Self::Valkey | Self::Redis8 | Self::Scripts => Layout::Single,
+            Self::Sentinel => Layout::Sentinel,
             Self::Cluster => Layout::Cluster,
         }
     }
@@ -42,9 +41,8 @@ impl Shape {
         let builder = match self {
             Self::Single | Self::Sentinel | Self::Cluster => Topology::builder(),
             Self::Valkey => Topology::builder().valkey(),
-            Self::SingleNoInfo | Self::SentinelNoInfo => {
-                Topology::builder().config("user default on nopass ~* &* +@all -info -fcall -function")
-            }
+            Self::Redis8 => Topology::builder().redis_8(),
+            Self::Scripts => Topology::builder().config("user default on nopass ~* &* +@all -fcall -function"),
         };
         match self.layout() {
             Layout::Single => builder.single(),

@@ -10,6 +10,7 @@ use penstock_testkit::{Redis, Signal, Topology, eventually};
 
 use crate::faults::{Fault, leases};
 use crate::shape::Layout;
+use crate::unseen;
 use crate::world::{Member, World};
 
 pub fn strike_client(world: &World<'_>, member: &mut Member, fault: Fault, rng: &mut Rng) {
@@ -53,6 +54,11 @@ pub fn strike_client(world: &World<'_>, member: &mut Member, fault: Fault, rng: 
 
 pub fn strike_server(world: &World<'_>, fault: Fault, rng: &mut Rng) {
     let (topology, layout) = (&world.topology, world.shape.layout());
+    // Most faults find clients at work, and the rest may come during the hold-back of the one before.
+    if fault.is_unseen() || rng.u8(..4) != 0 {
+        world.until_granting();
+        leases(rng, 1.0, 2.0);
+    }
     let (server, slot) = target(topology, layout, rng);
     match fault {
         Fault::Disconnect => cut_one_server(world, || server.run(&["CLIENT", "KILL", "USER", "default"])),
@@ -64,12 +70,17 @@ pub fn strike_server(world: &World<'_>, fault: Fault, rng: &mut Rng) {
                 leases(rng, 0.1, 2.5);
                 server.resume();
             }
-            Fault::RestartEmpty | Fault::RestartWithData => {
-                if fault == Fault::RestartEmpty {
-                    server.stop();
-                } else {
-                    server.stop_with_data();
-                }
+            _ if fault.is_unseen() => unseen::strike(world, fault, rng),
+            Fault::RestartEmpty => {
+                server.stop();
+                let mut newcomer = world.newcomer(rng);
+                leases(rng, 0.0, 0.6);
+                server.start_again();
+                leases(rng, 1.0, 4.0);
+                world.kill(&mut newcomer);
+            }
+            Fault::RestartWithData => {
+                server.stop_with_data();
                 leases(rng, 0.0, 0.6);
                 server.start_again();
             }
@@ -106,10 +117,10 @@ fn target<'a>(topology: &'a Topology, layout: Layout, rng: &mut Rng) -> (&'a Red
         Layout::Single => (&topology.servers()[0], 0),
         Layout::Sentinel => (topology.sentinel_primary(), 0),
         Layout::Cluster => {
-            let mut roots = topology.keys();
-            roots.retain(|key| key.ends_with(":root"));
-            roots.sort();
-            let slot = topology.slot_of(&rng.choice(roots).expect("a partition is in use"));
+            let mut keys = topology.keys();
+            keys.retain(|key| !key.ends_with(":root"));
+            keys.sort();
+            let slot = topology.slot_of(&rng.choice(keys).expect("a lock is declared"));
             (topology.slot_owner(slot), slot)
         }
     }

@@ -1,6 +1,6 @@
 //! One topology with its clients.
 
-use std::io::{BufRead, BufReader};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -9,20 +9,25 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use parking_lot::RwLock;
 use penstock_core::{Burst, Kind, Lease, LockSpec, MaxLocks, MaxTotal, Rate, Rates, Undeclare};
 use penstock_testkit::history::plan::{CALLS, LEASE, LockName, Pace, RESIZES, TOKENS, TOTAL};
 use penstock_testkit::history::{Event, History, Journal, Journals, Span, now};
-use penstock_testkit::{Process, Proxy, Topology, isolated};
+use penstock_testkit::{Process, Proxy, Topology, eventually, isolated};
 use tokio::runtime::Runtime;
 
 use crate::faults::leases;
-use crate::handles::{Handles, persist};
+use crate::handles::{DECLARED, Handles, locks, persist};
 use crate::options::Options;
-use crate::shape::{Shape, spelling};
+use crate::shape::{Layout, Shape, spelling};
 use crate::totals::Totals;
 
 pub const POLL: Duration = Duration::from_millis(200);
+
+/// How many clients run at any time, besides a newcomer.
+pub const CLIENTS: usize = 3;
+
+/// Their leases of [`LockName::MixedLeases`], in seconds. One over the default is unsafe where all trace of it is lost.
+const LONG_LEASES: RangeInclusive<u64> = 10..=15;
 
 /// A client process, and the proxy that is its network.
 pub struct Member {
@@ -34,12 +39,15 @@ pub struct Member {
 pub struct World<'a> {
     pub shape: Shape,
     pub journal: Journal,
-    /// Declares, and stays connected throughout, as the operator does.
-    witness: Handles,
+    /// Declares, and runs throughout, as the operator does.
+    operator: Handles,
+    operators_proxy: Proxy,
+    /// The clients' networks, which outlast their processes.
+    pub proxies: [Arc<Proxy>; CLIENTS],
     runtime: Runtime,
     pub topology: Topology,
-    /// Keeps new clients out during an upset: one that meets an empty Redis first cannot know of any loss.
-    steady: RwLock<()>,
+    /// What a single server held before any client came.
+    pub first_snapshot: Vec<u8>,
     processes: AtomicU32,
     dir: PathBuf,
     pub options: &'a Options,
@@ -52,15 +60,35 @@ fn rate(pace: Pace, per_key: bool) -> Rate {
     rate
 }
 
+fn network(topology: &Topology, options: &Options) -> Proxy {
+    let proxy = Proxy::in_front_of(topology);
+    if let Some(safeguard) = options.without {
+        safeguard.remove(&proxy);
+    }
+    proxy
+}
+
 impl<'a> World<'a> {
     pub fn start(shape: Shape, dir: PathBuf, options: &'a Options, totals: &'a Totals) -> Self {
         std::fs::create_dir(&dir).expect("a folder for the journals");
         let topology = shape.start();
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let runtime = runtime.expect("a runtime");
-        let witness = runtime.block_on(Handles::connect(topology.config(), true));
-        let (journal, steady, processes) = (Journal::create(&dir, 0), RwLock::new(()), AtomicU32::new(1));
-        let world = Self { shape, journal, witness, runtime, topology, steady, processes, dir, options, totals };
+        let operators_proxy = network(&topology, options);
+        let mut world = Self {
+            shape,
+            journal: Journal::create(&dir, 0),
+            operator: runtime.block_on(Handles::connect(operators_proxy.config(), true)),
+            operators_proxy,
+            proxies: std::array::from_fn(|_| Arc::new(network(&topology, options))),
+            runtime,
+            topology,
+            first_snapshot: Vec::new(),
+            processes: AtomicU32::new(1),
+            dir,
+            options,
+            totals,
+        };
         world.resize(*RESIZES.start());
         if shape.has_replicas() {
             world.declare(LockName::Replicated, |spec| spec.min_replicas = 1);
@@ -68,18 +96,35 @@ impl<'a> World<'a> {
         world.declare(LockName::Totalled, |spec| spec.max_total = Some(MaxTotal::new(TOTAL).expect("a total")));
         let rates = Rates::new(vec![rate(TOKENS, false), rate(CALLS, true)]).expect("two rates");
         world.declare(LockName::Rated, |spec| spec.rates = rates);
-        world.look();
+        if shape.layout() == Layout::Single {
+            world.first_snapshot = world.topology.servers()[0].save();
+        }
         world
     }
 
-    /// Runs a fault that takes a server away, and waits until the witness has seen the outcome.
+    /// Runs a fault that takes a server away, and waits until the operator has seen the outcome.
     pub fn upset(&self, fault: impl FnOnce()) {
-        let (_alone, began) = (self.steady.write(), now());
+        let began = now();
         fault();
         // The first look sends off any declaration that needs restoring, and the second waits for it.
         self.look();
         self.look();
         self.journal.write(&Event::Upset(Span(began, now())));
+    }
+
+    /// Waits until no lock is held back, and someone holds with a long lease.
+    pub fn until_granting(&self) {
+        let status = |name| self.runtime.block_on(persist(async || self.operator.lock(name).status().await));
+        eventually("grants go on", || {
+            thread::sleep(POLL);
+            status(LockName::MixedLeases).held > 0
+                && locks(self.shape.has_replicas()).all(|name| !status(name).recovering)
+        });
+    }
+
+    /// The networks of all who run, but for a newcomer.
+    pub fn networks(&self) -> impl Iterator<Item = &Proxy> {
+        self.proxies.iter().map(Arc::as_ref).chain([&self.operators_proxy])
     }
 
     pub fn replace(&self, member: &mut Member, rng: &mut Rng) {
@@ -89,13 +134,22 @@ impl<'a> World<'a> {
     }
 
     pub fn join(&self, proxy: Arc<Proxy>, rng: &mut Rng) -> Member {
-        let _steady = self.steady.read();
+        self.spawn(proxy, Duration::from_secs(rng.u64(LONG_LEASES)), rng)
+    }
+
+    /// A further client, with a sound network and the shortest lease.
+    pub fn newcomer(&self, rng: &mut Rng) -> Member {
+        self.spawn(Arc::new(network(&self.topology, self.options)), LEASE, rng)
+    }
+
+    /// It does not wait for the client to connect, since Redis may be down.
+    fn spawn(&self, proxy: Arc<Proxy>, own_lease: Duration, rng: &mut Rng) -> Member {
         let (number, workload) = (self.processes.fetch_add(1, Relaxed), &self.options.workload);
         let mut command = isolated(std::env::current_exe().expect("this program's path"));
         command
             .arg("client")
             .arg(&self.dir)
-            .args([number.to_string(), rng.u64(..).to_string()])
+            .args([number.to_string(), rng.u64(..).to_string(), own_lease.as_secs().to_string()])
             .args(self.shape.has_replicas().then_some("--with-replicas"))
             .arg(format!("--work-millis={}", workload.work_millis))
             .arg(format!("--slack={}ms", workload.slack.as_millis()))
@@ -103,10 +157,7 @@ impl<'a> World<'a> {
             .envs(self.topology.env())
             .env("PENSTOCK_REDIS_URL", proxy.url());
         proxy.heal();
-        let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
-        let mut said = BufReader::new(process.stdout.take().expect("a pipe")).lines();
-        assert!(said.next().is_some(), "client {number} did not start");
-        Member { number, process, proxy }
+        Member { number, process: Process::spawn(command.stdin(Stdio::piped())), proxy }
     }
 
     pub fn kill(&self, member: &mut Member) {
@@ -128,18 +179,17 @@ impl<'a> World<'a> {
         spec.max_locks = MaxLocks::new(name.limit()).expect("a limit");
         spec.lease_seconds = Lease::new(LEASE).expect("a lease");
         change(&mut spec);
-        let lock = self.witness.lock(name);
-        self.runtime.block_on(persist(async || self.witness.0.declare(lock.name(), spec.clone().into(), None).await));
+        let lock = self.operator.lock(name);
+        self.runtime.block_on(persist(async || self.operator.0.declare(lock.name(), spec.clone().into(), None).await));
     }
 
     fn look(&self) {
-        self.runtime.block_on(self.witness.look(self.shape.has_replicas()));
+        self.runtime.block_on(self.operator.look(self.shape.has_replicas()));
     }
 
     pub fn find_leftovers(&self, journals: &mut Journals) {
-        let declared = [LockName::Resized, LockName::Replicated, LockName::Totalled, LockName::Rated];
-        for lock in declared.map(|name| self.witness.lock(name)) {
-            let undeclare = async || self.witness.0.undeclare(Kind::Lock, lock.name(), Undeclare::Any).await;
+        for lock in DECLARED.map(|name| self.operator.lock(name)) {
+            let undeclare = async || self.operator.0.undeclare(Kind::Lock, lock.name(), Undeclare::Any).await;
             self.runtime.block_on(persist(undeclare));
         }
         let mut keys = Vec::new();

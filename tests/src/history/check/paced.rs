@@ -1,7 +1,7 @@
 //! The total and its fair share, rates, and back-off.
 //!
 //! Lost data may take a declaration away for a moment, and empties a rate and a back-off. So no rule here is applied to
-//! a wait that overlaps an upset.
+//! a wait that overlaps an upset, except the total where requests bring no limit to fall back on.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,7 +28,7 @@ fn is_calm(history: &History, span: Span) -> bool {
 /// The valid permits under all keys never weigh more than the total.
 pub(super) fn total(history: &History, verdict: &mut Verdict) {
     at_each_grant(history, &holds_of(history, LockName::Totalled), |held| {
-        if held.iter().all(|hold| is_calm(history, Span(hold.asked, hold.granted))) {
+        if history.relies_on_declarations || held.iter().all(|hold| is_calm(history, Span(hold.asked, hold.granted))) {
             let weight: u32 = held.iter().map(|hold| hold.weight).sum();
             verdict
                 .require_exclusion(Rule::Total, weight <= TOTAL, history, held, || format!("{weight} held: {held:?}"));
