@@ -3,12 +3,10 @@
 use std::time::{Duration, Instant};
 
 use penstock_core::{ErrorKind, Kind, Undeclare};
-use penstock_testkit::{PATIENCE, Proxy, Redis, Topology, eventually_async, within};
+use penstock_testkit::{Clock, PATIENCE, Proxy, Redis, eventually_async};
 
 use crate::scene::Scene;
 use crate::support::*;
-
-const ROOT: &str = "penstock:{0}:root";
 
 #[tokio::test]
 async fn after_an_empty_restart_holders_waiters_guards_and_declarations_come_back() {
@@ -36,14 +34,12 @@ async fn a_flush_is_noticed_although_no_connection_breaks() {
 }
 
 #[tokio::test]
-async fn a_restart_from_an_old_snapshot_is_noticed_without_info() {
-    let topology = Topology::builder().user("app", "~* &* +@all -info").single();
-    let redis = &topology.servers()[0];
-    hold(&database(&connect(topology.config(), FOREVER).await)).await.release().await.unwrap();
-    redis.run(&["SAVE"]);
-    let scene = Scene::set(topology.config(), FOREVER).await;
-    redis.crash();
-    redis.start_again();
+async fn a_restart_from_an_old_snapshot_is_noticed_by_a_script_too() {
+    let redis = Redis::builder().config(WITHOUT_FUNCTIONS).start();
+    hold(&database(&connect(redis.config(), FOREVER).await)).await.release().await.unwrap();
+    let snapshot = redis.save();
+    let scene = Scene::set(redis.config(), FOREVER).await;
+    redis.restart_from(&snapshot);
     scene.assert_intact().await;
 }
 
@@ -51,19 +47,14 @@ async fn a_restart_from_an_old_snapshot_is_noticed_without_info() {
 async fn after_a_loss_nobody_is_granted_or_sees_idle_while_an_unheard_holder_may_still_work() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port());
-    let (unheard, witness) = (connect(proxy.config(), 6).await, connect(redis.config(), 6).await);
+    let unheard = connect(proxy.config(), DEFAULT_LEASE).await;
     let (permit, guard) = (hold(&database(&unheard)).await, http(&unheard).increment().await.unwrap());
     proxy.refuse();
     redis.restart_empty();
 
-    // The witness was connected before the loss, and what it concludes binds those who were not.
-    assert!(database(&witness).status().await.unwrap().recovering);
     let newcomer = connect(redis.config(), 6).await;
     tokio::join!(
-        async {
-            let next = hold(&database(&newcomer)).await;
-            assert!(Instant::now() >= permit.expires_at() && next.token() > permit.token());
-        },
+        async { hold_after(&database(&newcomer), &permit).await },
         async {
             http(&newcomer).wait_if_blocked(PATIENCE).await.unwrap();
             assert!(Instant::now() >= guard.expires_at());
@@ -75,21 +66,31 @@ async fn after_a_loss_nobody_is_granted_or_sees_idle_while_an_unheard_holder_may
     );
 }
 
-/// The limit of what can be promised: nothing tells this Redis from one that was never used.
 #[tokio::test]
-async fn a_newcomer_that_meets_an_empty_redis_first_is_granted_and_the_old_holder_is_then_told() {
-    let redis = Redis::start();
-    let proxy = Proxy::to(redis.port());
-    let old = hold(&database(&connect(proxy.config(), FOREVER).await)).await;
-    proxy.refuse();
+async fn a_request_with_no_limit_waits_for_its_forgotten_declaration_and_is_refused_if_that_stays_away() {
+    let clock = Clock::ahead_by(0);
+    let redis = Redis::builder().clock(&clock).start();
+    let (late, never) = (Proxy::to(redis.port()), Proxy::to(redis.port()));
+    let mut declarers = Vec::new();
+    for (proxy, lock) in [(&late, "database"), (&never, "other")] {
+        let declarer = connect(proxy.config(), FOREVER).await;
+        declarer.declare(&name(lock), lock_spec(1, DEFAULT_LEASE).into(), None).await.unwrap();
+        declarers.push(declarer);
+        proxy.refuse();
+    }
     redis.restart_empty();
-    let lock = database(&connect(redis.config(), FOREVER).await);
-    let new = hold(&lock).await;
-    assert!(old.is_valid() && new.token() > old.token());
+    let newcomer = connect(redis.config(), DEFAULT_LEASE).await;
+    let (restored, forgotten) = (newcomer.lock("database").unwrap(), newcomer.lock("other").unwrap());
+    let (served, refused) = (Waiter::join(&restored).await, Waiter::join(&forgotten).await);
 
-    proxy.heal();
-    assert_eq!(within("it is told", old.lost()).await.kind(), ErrorKind::Lost);
-    assert_eq!(tokens(&lock).await, [new.token()]);
+    late.heal();
+    let _permit = served.granted().await;
+    assert!(restored.try_acquire().await.unwrap().is_none());
+    let error = refused.outcome().await.unwrap_err();
+    assert!(error.is_transient() && error.to_string().contains("may have lost"), "{error}");
+    // No client may put it back any more.
+    clock.set_ahead_by(61);
+    assert!(forgotten.acquire().await.unwrap_err().is_undeclared());
 }
 
 #[tokio::test]
@@ -163,12 +164,12 @@ async fn tokens_rise_after_an_empty_restart_even_if_the_servers_clock_went_back(
 async fn state_in_a_newer_format_is_refused_by_name_and_left_alone() {
     let redis = Redis::start();
     let lock = database(&connect(redis.config(), FOREVER).await);
-    redis.run(&["SET", ROOT, "\x02 and whatever follows"]);
+    redis.run(&["SET", ROOT, "\x03 and whatever follows"]);
     let connecting = penstock_core::Client::connect(redis.url()).await;
     for error in [connecting.unwrap_err(), lock.acquire().await.unwrap_err()] {
         assert!(error.kind() == ErrorKind::Rejected && !error.is_transient(), "{error}");
-        assert!(error.to_string().contains("format 2") && error.to_string().contains("upgrade"), "{error}");
+        assert!(error.to_string().contains("format 3") && error.to_string().contains("upgrade"), "{error}");
     }
     assert_eq!(redis.keys(), [ROOT]);
-    assert_eq!(redis.query::<String>(&["GET", ROOT]), "\x02 and whatever follows");
+    assert_eq!(redis.query::<String>(&["GET", ROOT]), "\x03 and whatever follows");
 }

@@ -1,7 +1,5 @@
 //! Another server becomes the primary.
 
-use std::time::Instant;
-
 use penstock_core::Client;
 use penstock_testkit::{Proxy, Redis, Topology, eventually, eventually_async};
 
@@ -61,8 +59,7 @@ async fn after_a_failover_even_a_new_client_waits_out_a_permit_that_the_replica_
 
     let lock = database(&connect(topology.config(), 8).await);
     assert!(lock.status().await.unwrap().recovering);
-    let next = hold(&lock).await;
-    assert!(Instant::now() >= permit.expires_at() && next.token() > permit.token());
+    hold_after(&lock, &permit).await;
 }
 
 #[tokio::test]

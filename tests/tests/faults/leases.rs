@@ -62,7 +62,7 @@ async fn over_a_link_too_slow_for_its_lease_a_wait_ends_says_why_and_leaves_noth
 }
 
 #[tokio::test]
-async fn a_hold_back_lasts_one_lease_although_the_servers_clock_is_set_back_an_hour() {
+async fn a_hold_back_ends_on_time_although_the_servers_clock_is_set_back_an_hour() {
     let clock = Clock::ahead_by(0);
     let redis = Redis::builder().clock(&clock).start();
     let client = connect(redis.config(), 4).await;

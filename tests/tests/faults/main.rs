@@ -1,12 +1,16 @@
 //! What Penstock survives, shown from outside against real servers. docs/reference/guarantees.md cites these tests.
 
 mod data_loss;
+mod empty;
 mod failover;
+mod full;
 mod holder;
 mod leases;
+mod long_leases;
 mod managed;
 mod network;
 mod processes;
+mod refusals;
 mod replaced;
 mod replicas;
 mod roles;
@@ -18,3 +22,6 @@ mod tenants;
 mod topologies;
 mod urls;
 mod variables;
+
+// Many wait out a hold-back of 16 s.
+penstock_testkit::run_side_by_side!(10);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use penstock_core::{ErrorKind, RedisConfig, Severity};
-use penstock_testkit::{Pki, Proxy, Redis, Topology, eventually_async};
+use penstock_testkit::{Pki, Redis, Topology, eventually_async};
 
 use crate::holder::Holder;
 use crate::support::*;
@@ -37,7 +37,7 @@ async fn a_client_that_could_not_hear_what_is_published_is_refused() {
 #[tokio::test]
 async fn every_script_call_names_a_key() {
     type Logged = (u64, u64, u64, Vec<Vec<u8>>, String, String);
-    let redis = denying("-info -function -fcall");
+    let redis = denying("-function -fcall");
     redis.run(&["CONFIG", "SET", "slowlog-log-slower-than", "0", "slowlog-max-len", "10000"]);
     let client = connect(redis.config(), FOREVER).await;
     client.diagnose().await;
@@ -53,25 +53,13 @@ async fn a_server_that_answers_but_refuses_is_reported_with_its_reason_and_the_f
         (without(&["HELLO"]), "HELLO"),
         (without(&["TIME"]), "TIME"),
         (denying("-time"), "TIME"),
-        (Redis::builder().config("min-replicas-to-write 1").start(), "min-replicas-to-write"),
+        (Redis::builder().without_init().config("min-replicas-to-write 1").start(), "min-replicas-to-write"),
     ];
     futures::future::join_all(starts.iter().map(async |(redis, named)| {
         let message = refusal(redis.config()).await.to_string();
         assert!(message.contains(named) && !message.contains("cannot reach"), "{named}: {message}");
     }))
     .await;
-}
-
-#[tokio::test]
-async fn the_diagnosis_says_what_an_info_without_the_run_id_or_the_policy_weakens() {
-    let redis = Redis::start();
-    let proxy = Proxy::to(redis.port());
-    ["run_id", "maxmemory_policy"].into_iter().for_each(|field| proxy.hide(field));
-    let client = connect(proxy.config(), FOREVER).await;
-    for (check, named) in [("identity", "change of server"), ("eviction", "does not show")] {
-        let found = finding(&client, check).await;
-        assert!(found.severity == Severity::Warning && found.message.contains(named), "{found:?}");
-    }
 }
 
 #[tokio::test]

@@ -60,14 +60,14 @@ async fn a_holder_on_a_primary_that_lost_its_replicas_is_told_within_a_lease() {
     topology.cut_replication();
     assert_eq!(within("it is told", permit.lost()).await.kind(), ErrorKind::Lost);
     // Locks that ask for no replicas are not held up.
-    assert!(hold(&client.lock("other").unwrap()).await.is_valid());
+    assert!(hold(&mutex(&client, "other")).await.is_valid());
 }
 
 /// Both as an ACL and with the commands removed.
 #[tokio::test]
-async fn without_wait_info_config_client_and_role_only_min_replicas_fails() {
-    let denied = Topology::builder().user("app", "~* &* +@all -wait -info -config -client -role").single();
-    let removed = ["WAIT", "INFO", "CONFIG", "CLIENT", "ROLE"]
+async fn without_wait_config_client_and_role_only_min_replicas_fails() {
+    let denied = Topology::builder().user("app", "~* &* +@all -wait -config -client -role").single();
+    let removed = ["WAIT", "CONFIG", "CLIENT", "ROLE"]
         .iter()
         .fold(penstock_testkit::Redis::builder(), |redis, command| {
             redis.config(format!("rename-command {command} \"\""))

@@ -9,16 +9,15 @@ use crate::scene::Scene;
 use crate::support::*;
 
 const WRITABLE: &str = "replica-read-only no";
-const WITHOUT_INFO: &str = "user default on nopass ~* &* +@all -info";
 
 #[tokio::test]
 async fn a_replica_is_refused_by_its_role_whether_or_not_it_takes_writes() {
-    for config in ["", WRITABLE, &format!("{WRITABLE}\n{WITHOUT_INFO}")] {
+    for config in ["", WRITABLE, &format!("{WRITABLE}\n{WITHOUT_FUNCTIONS}")] {
         let topology = Topology::builder().config(config).replicas(1).single();
         let replica = &topology.servers()[1];
         let message = refusal(replica.config()).await.to_string();
         assert!(message.contains("is a replica") && message.contains("primary"), "{message}");
-        assert!(replica.keys().is_empty());
+        assert_eq!(replica.keys(), [ROOT]);
     }
 }
 
@@ -35,13 +34,13 @@ async fn clients_leave_a_primary_that_becomes_a_writable_replica() {
         let found = finding(&client, "connection").await;
         assert!(found.severity == Severity::Problem && found.message.contains("is a replica"), "{found:?}");
         assert_eq!(within("the holder is told", permit.lost()).await.kind(), ErrorKind::Lost);
-        let error = client.lock("other").unwrap().acquire().await.unwrap_err();
+        let error = mutex(&client, "other").acquire().await.unwrap_err();
         assert!(error.is_transient() && error.to_string().contains("is a replica"), "{error}");
 
         old.run(&["REPLICAOF", "NO", "ONE"]);
         eventually_async("it serves again", async || client.ping().await.is_ok()).await;
     };
-    tokio::join!(demote(""), demote(WITHOUT_INFO));
+    tokio::join!(demote(""), demote(WITHOUT_FUNCTIONS));
 }
 
 #[tokio::test]

@@ -1,11 +1,9 @@
 //! Very many leases, and very many keys.
 
-use std::time::Duration;
-
 use futures::future::try_join_all;
-use futures::{StreamExt, stream};
-use penstock_core::Key;
-use penstock_testkit::{Proxy, Redis, eventually};
+use futures::{FutureExt, StreamExt, stream};
+use penstock_core::{Key, Kind, Threshold, Undeclare};
+use penstock_testkit::{Clock, Proxy, Redis, eventually};
 
 use crate::support::*;
 
@@ -14,19 +12,19 @@ const ENTRIES: &str = "penstock:{0}:v1:lock:default/database";
 /// How long Redis is blocked is shown by how many entries one call clears.
 #[tokio::test]
 async fn after_ten_thousand_leases_expire_together_the_next_call_works_and_clears_only_some() {
-    const LEASE: u64 = 10;
-    let redis = Redis::start();
+    let clock = Clock::ahead_by(0);
+    let redis = Redis::builder().clock(&clock).start();
     let proxy = Proxy::to(redis.port());
-    let doomed = connect(proxy.config(), LEASE).await;
+    let doomed = connect(proxy.config(), FOREVER).await;
     let wide = |client| database(client).max_locks(limit(10_000));
     let narrow = |client: &penstock_core::Client| client.lock("narrow").unwrap().max_locks(limit(1));
     let _permits = try_join_all((0..10_000).map(|_| wide(&doomed).acquire())).await.unwrap();
-    let _waiters: Vec<_> = (0..10_000).map(|_| tokio::spawn(narrow(&doomed).acquire())).collect();
+    let wait = |_| tokio::spawn(narrow(&doomed).acquire().map(|permit| permit.expect("a waiter stays")));
+    let _waiters: Vec<_> = (0..10_000).map(wait).collect();
     let queued = || redis.query::<u64>(&["ZCARD", "penstock:{0}:v1:lock:default/narrow:queue"]);
     penstock_testkit::eventually_async("they all queue", async || queued() == 9_999).await;
     proxy.refuse();
-    // Any look at the locks would start clearing them.
-    tokio::time::sleep(Duration::from_secs(LEASE + 1)).await;
+    clock.set_ahead_by(FOREVER.cast_signed() + 1);
 
     let client = connect(redis.config(), FOREVER).await;
     let entries = || redis.query::<u64>(&["HLEN", ENTRIES]);
@@ -37,6 +35,31 @@ async fn after_ten_thousand_leases_expire_together_the_next_call_works_and_clear
 
     let _behind_the_dead = hold(&narrow(&client)).await;
     assert_eq!(counts(&narrow(&client)).await, Some((1, 0)));
+}
+
+/// Each process hashes with a seed of its own, so the old cursor would skip about a third of the guards.
+#[tokio::test]
+async fn a_restart_in_the_middle_of_a_sweep_leaves_no_lapsed_guard_behind() {
+    const GUARDS: &str = "penstock:{0}:v1:tracker:default/http";
+    let clock = Clock::ahead_by(0);
+    let redis = Redis::builder().clock(&clock).start();
+    let proxy = Proxy::to(redis.port());
+    // Over a threshold of 1, each guard is an entry.
+    let doomed = http(&connect(proxy.config(), DEFAULT_LEASE).await).threshold(Threshold::new(2).unwrap());
+    let _guards = try_join_all((0..3000).map(|_| doomed.increment())).await.unwrap();
+    proxy.refuse();
+    clock.set_ahead_by(20);
+    let client = connect(redis.config(), DEFAULT_LEASE).await;
+    // It makes one call, and so one step of the sweep. A read would go on to the end.
+    assert!(!client.undeclare(Kind::Tracker, &name("http"), Undeclare::Any).await.unwrap());
+    let fields = redis.query::<u64>(&["HLEN", GUARDS]);
+    assert!((1500..2500).contains(&fields) && redis.query::<bool>(&["HEXISTS", GUARDS, ".s"]), "{fields} fields");
+
+    redis.restart_with_data();
+    assert!(held_back_ms(&database(&client)).await > 0);
+    clock.set_ahead_by(40);
+    assert!(!http(&client).is_blocked().await.unwrap());
+    assert_eq!(redis.keys(), [ROOT]);
 }
 
 /// One permit stays held, so that the lock itself is never simply deleted.
@@ -56,7 +79,7 @@ async fn a_million_keys_used_once_leave_no_memory_behind_and_tokens_still_rise()
     let highest = once.buffer_unordered(500).fold(None, async |highest, token| highest.max(Some(token))).await;
     client.flush().await;
 
-    assert_eq!(redis.keys(), ["penstock:{0}:root", ENTRIES]);
+    assert_eq!(redis.keys(), [ROOT, ENTRIES]);
     assert_eq!(redis.query::<u64>(&["HLEN", ENTRIES]), fields);
     // Less than a byte for each key. Redis keeps some buffers and statistics.
     eventually("the memory returns", || memory() < before + u64::from(KEYS));

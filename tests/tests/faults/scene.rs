@@ -19,9 +19,9 @@ pub struct Scene {
     spent: Token,
 }
 
-/// Its short lease makes for a short hold-back.
+/// Its short lease makes for the shortest hold-back.
 fn brief(client: &Client) -> Lock {
-    client.lock("brief").expect("a valid name").lease(lease(3))
+    mutex(client, "brief").lease(lease(3))
 }
 
 impl Scene {

@@ -1,6 +1,6 @@
 //! What the fault tests share.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use penstock_core::{
     Client, Error, Finding, Lease, Lock, LockSpec, MaxLocks, Name, Permit, RedisConfig, Result, Token, Tracker,
@@ -10,6 +10,13 @@ use tokio::task::JoinHandle;
 
 /// Longer than any test, so that nothing passes because a lease ran out or a waiter polled.
 pub const FOREVER: u64 = 3600;
+
+pub const DEFAULT_LEASE: u64 = 15;
+
+/// A line of `redis.conf` that has the rules run as a script, which remembers nothing between calls.
+pub const WITHOUT_FUNCTIONS: &str = "user default on nopass ~* &* +@all -function -fcall";
+
+pub const ROOT: &str = "penstock:{0}:root";
 
 pub fn lease(seconds: u64) -> Lease {
     Lease::new(Duration::from_secs(seconds)).expect("a lease in range")
@@ -61,7 +68,11 @@ pub async fn finding(client: &Client, check: &str) -> Finding {
 
 /// The lock `database`, with room for one.
 pub fn database(client: &Client) -> Lock {
-    client.lock("database").expect("a valid name").max_locks(limit(1))
+    mutex(client, "database")
+}
+
+pub fn mutex(client: &Client, name: &str) -> Lock {
+    client.lock(name).expect("a valid name").max_locks(limit(1))
 }
 
 /// The key of the lock `database`.
@@ -79,6 +90,30 @@ pub fn http(client: &Client) -> Tracker {
 
 pub async fn hold(lock: &Lock) -> Permit {
     lock.acquire().timeout(PATIENCE).await.expect("a permit")
+}
+
+/// Takes the lock, which must not be granted before the end of a permit that Redis has forgotten.
+pub async fn hold_after(lock: &Lock, forgotten: &Permit) {
+    let next = hold(lock).await;
+    assert!(Instant::now() >= forgotten.expires_at(), "two hold {}", lock.name());
+    assert!(next.token() > forgotten.token());
+}
+
+/// How many more milliseconds grants are held back for.
+pub async fn held_back_ms(lock: &Lock) -> u64 {
+    lock.status().await.expect("a status").held_back_ms.unwrap_or(0)
+}
+
+/// The error of a try that is held back.
+pub async fn assert_held_back(lock: &Lock) -> Error {
+    let error = lock.acquire().timeout(Duration::ZERO).await.expect_err("a hold-back");
+    assert!(error.is_held_back(), "{error}");
+    error
+}
+
+/// In seconds. A step of the server's clock adds to it.
+pub fn uptime(server: &Redis) -> u64 {
+    server.info("uptime_in_seconds").and_then(|seconds| seconds.parse().ok()).expect("an uptime")
 }
 
 /// A task that waits for a permit.

@@ -35,7 +35,7 @@ async fn a_million_keys_used_once_under_a_total_and_their_own_rates_leave_nothin
 
     // No key expires by itself: the next call forgets the last second's rates.
     eventually_async("every key is forgotten", async || lock.status().await.is_ok() && fields() == fields_before).await;
-    assert_eq!(redis.keys(), ["penstock:{0}:root", ENTRIES]);
+    assert_eq!(redis.keys(), [ROOT, ENTRIES]);
     // Less than a byte for each key. Redis keeps some buffers and statistics.
     eventually("the memory returns", || memory() < memory_before + u64::from(KEYS));
 }

@@ -14,7 +14,7 @@ async fn works_through_a_healthy_proxy() {
 
 #[tokio::test]
 async fn works_on_sentinel_with_tls_an_acl_user_and_a_sentinel_password() {
-    let user = Topology::builder().user("app", "~penstock:* &penstock:* +@all -@dangerous");
+    let user = Topology::builder().user("app", "~penstock:* &penstock:* +@all -@dangerous +info");
     let topology = user.tls().sentinel_password("another one").sentinel();
     assert_works(topology.config()).await;
 }
@@ -40,7 +40,7 @@ async fn locks_spread_over_the_shards_of_a_cluster() {
     let client = connect(cluster.config(), FOREVER).await;
     let mut permits = Vec::new();
     for number in 0..90 {
-        permits.push(hold(&client.lock(format!("lock-{number}")).unwrap()).await);
+        permits.push(hold(&mutex(&client, &format!("lock-{number}"))).await);
     }
     for shard in cluster.primaries() {
         let locks = shard.keys().iter().filter(|key| key.contains("/lock-")).count();

@@ -9,9 +9,11 @@ use crate::support::*;
 async fn a_database_and_a_login_may_be_given_as_parameters() {
     let topology = Topology::builder().user("app", "~* &* +@all").password("s3cret&@").single();
     let url = format!("{}?db=2&username=app&password=s3cret%26%40&protocol=3", topology.url());
-    let _permit = hold(&database(&connect(RedisConfig::new(url).unwrap(), FOREVER).await)).await;
+    let client = connect(RedisConfig::new(url).unwrap(), FOREVER).await;
+    assert!(client.init().await.unwrap());
+    let _permit = hold(&database(&client)).await;
     let server = &topology.servers()[0];
-    assert!(server.info("db2").is_some() && server.info("db0").is_none());
+    assert!(server.info("db2").is_some() && !has_database(server));
 }
 
 #[test]

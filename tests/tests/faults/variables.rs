@@ -59,7 +59,7 @@ fn penstocks_own_url_wins_over_the_plain_variables() {
     let port = other.port().to_string();
     let plain = [("REDIS_HOST", "127.0.0.1"), ("REDIS_PORT", &port), ("REDIS_PASSWORD", "the other's")];
     assert_reaches(&ours, &[&plain[..], &[("PENSTOCK_REDIS_URL", &ours.url())]].concat());
-    assert!(other.keys().is_empty());
+    assert!(!has_database(&other));
 }
 
 #[test]
