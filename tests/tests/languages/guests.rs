@@ -188,6 +188,15 @@ fn three_languages_are_charged_settle_and_back_off() {
 }
 
 #[test]
+fn python_and_typescript_fill_in_no_limit_for_a_permit_of_their_own() {
+    for language in [Python, TypeScript] {
+        let error = &Sandbox::new().call(language, "spend", json!({"used_tokens": 1}))["error"];
+        assert_eq!(error["kind"], "invalid", "{language:?}: {error}");
+        assert!(error["message"].as_str().unwrap().contains("names no limit"), "{language:?}: {error}");
+    }
+}
+
+#[test]
 fn a_python_lock_without_a_name_has_the_activitys() {
     let output = Sandbox::new().run(Python, "fetch").args(["--only-lock", "other"]).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains(r#"the lock \"fetch\""#), "{output:?}");

@@ -10,7 +10,7 @@ const REDIS_IN_THE_TEXT: &str = "redis://127.0.0.1:6379";
 
 #[test]
 fn the_tutorial_gives_the_output_that_it_shows() {
-    let redis = Redis::start();
+    let redis = Redis::builder().without_init().start();
     let page = fs::read_to_string(repo_root().join("docs/guides/activities.md")).unwrap();
     assert_eq!(page.matches("redis://").count(), 1);
     assert!(page.contains(REDIS_IN_THE_TEXT));

@@ -36,11 +36,11 @@ pub struct Serve {
 }
 
 impl Serve {
-    /// With no component.
+    /// With no component, and with limits of its own unless it is given a Redis.
     pub fn bare() -> Self {
         let home = TempDir::new().expect("a temporary folder");
         let mut command = penstock(home.path());
-        command.arg("serve");
+        command.arg("serve").env("PENSTOCK_REDIS_URL", "memory://");
         Self { command, home, port: free_port(), host: "127.0.0.1" }
     }
 
@@ -66,6 +66,11 @@ impl Serve {
 
     pub fn redis(self, redis: &Redis) -> Self {
         self.args(["--redis", &redis.url()])
+    }
+
+    pub fn without_url(mut self) -> Self {
+        self.command.env_remove("PENSTOCK_REDIS_URL");
+        self
     }
 
     pub fn temporal(self, temporal: &Temporal) -> Self {
