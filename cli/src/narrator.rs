@@ -2,33 +2,39 @@
 
 use std::{
     cell::Cell,
-    future::pending,
     sync::Arc,
     time::{Duration, Instant},
 };
 
+use penstock_core::Client;
+use tokio::time::sleep;
+
 use crate::{
-    status::blame::Reasons,
+    status::blame::{self, Reasons},
     term::{Progress, duration, note},
 };
 
 /// Nobody is in the way in a hold-back, so it looks like a hang unless it is explained at once.
 const HOLD_BACK_LINE: Duration = Duration::from_millis(300);
+/// How often it looks for one that has begun since.
+const HOLD_BACK_INTERVAL: Duration = Duration::from_secs(3);
 /// Any other wait that is shorter is not worth a line.
 const FIRST_LINE: Duration = Duration::from_secs(3);
 /// Some CI services end a job that has printed nothing for ten minutes.
 const NEXT_LINE: Duration = Duration::from_secs(300);
 
-pub struct Narrator {
+pub struct Narrator<'a> {
+    client: &'a Client,
     pub progress: Arc<Progress>,
     started: Instant,
     quiet: bool,
     has_written: Cell<bool>,
 }
 
-impl Narrator {
-    pub fn new(quiet: bool) -> Self {
+impl<'a> Narrator<'a> {
+    pub fn new(client: &'a Client, quiet: bool) -> Self {
         Self {
+            client,
             progress: Arc::new(if quiet { Progress::hidden() } else { Progress::spinner() }),
             started: Instant::now(),
             quiet,
@@ -47,27 +53,38 @@ impl Narrator {
             note(format_args!("{what}, for {} so far\n{}", duration(self.started.elapsed()), reasons.text));
             self.has_written.set(true);
         };
-        let narrate = async {
-            tokio::time::sleep(HOLD_BACK_LINE).await;
-            let mut pause = FIRST_LINE.saturating_sub(HOLD_BACK_LINE);
-            let early = reasons().await;
-            if early.is_held_back {
-                write(early);
-                pause = NEXT_LINE;
+        let hold_backs = async {
+            sleep(HOLD_BACK_LINE).await;
+            let tell = async || {
+                let reasons = reasons().await;
+                let is_held_back = reasons.is_held_back;
+                if is_held_back {
+                    write(reasons);
+                }
+                is_held_back
+            };
+            let mut is_told = tell().await;
+            loop {
+                sleep(HOLD_BACK_INTERVAL).await;
+                // The reasons take a reading of every waiter, which is too much for each of them to repeat.
+                is_told = blame::hold_back(self.client).await.is_some() && (is_told || tell().await);
             }
-            if Progress::is_possible() {
-                return pending().await;
+        };
+        let long_wait = async {
+            sleep(FIRST_LINE).await;
+            if !self.has_written.get() {
+                write(reasons().await);
             }
             loop {
-                tokio::time::sleep(pause).await;
+                sleep(NEXT_LINE).await;
                 write(reasons().await);
-                pause = NEXT_LINE;
             }
         };
         tokio::select! {
             biased;
             done = wait.into_future() => done,
-            never = narrate, if !self.quiet => never,
+            never = hold_backs, if !self.quiet => never,
+            never = long_wait, if !self.quiet && !Progress::is_possible() => never,
         }
     }
 

@@ -49,7 +49,7 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
 async fn until_idle(client: &Client, Args { tracker: name, wait, allow_undeclared, quiet }: &Args) -> Result<()> {
     let tracker = client.tracker(name)?;
     let tracker = if *allow_undeclared { tracker } else { tracker.require_declared() };
-    let (narrator, what) = (Narrator::new(*quiet), format!("waiting for tracker {name} to be idle"));
+    let (narrator, what) = (Narrator::new(client, *quiet), format!("waiting for tracker {name} to be idle"));
     narrator.progress.say(&what);
     let reasons = async || blame::tracker(&tracker, TrackerStatus::why_busy).await;
     if let Err(error) = narrator.during(&what, &reasons, tracker.wait_if_blocked(*wait)).await {

@@ -26,7 +26,7 @@ pub struct Claim<'a> {
     args: &'a Args,
     enclosing: &'a Enclosing,
     locks: Vec<Lock>,
-    narrator: Narrator,
+    narrator: Narrator<'a>,
     started: Instant,
 }
 
@@ -50,7 +50,7 @@ impl<'a> Claim<'a> {
             costs.iter().try_fold(lock, |lock, cost| lock.cost(cost.rate().as_str(), cost.amount()))
         });
         let locks = priced.collect::<Result<_, _>>()?;
-        Ok(Self { client, args, enclosing, locks, narrator: Narrator::new(args.quiet), started })
+        Ok(Self { client, args, enclosing, locks, narrator: Narrator::new(client, args.quiet), started })
     }
 
     pub async fn take(self) -> Result<Holdings> {

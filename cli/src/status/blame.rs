@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use penstock_core::{Error, ErrorKind, Key, Lock, Obstacle, Tracker, TrackerStatus};
+use penstock_core::{Client, Error, ErrorKind, Key, Lock, Obstacle, Tracker, TrackerStatus};
 use tokio::time::timeout;
 
+use super::pace;
 use crate::exit::Exit;
 
 /// An explanation is not worth a long wait of its own.
@@ -47,4 +48,10 @@ pub async fn tracker(tracker: &Tracker, why: fn(&TrackerStatus) -> Option<String
         Ok(Ok(status)) => Reasons { text: why(&status).unwrap_or_default(), is_held_back: status.recovering },
         _ => Reasons::default(),
     }
+}
+
+/// The hold-back, if any, of a lock that nobody uses, which is cheap to read. In a Cluster it is one partition's.
+pub async fn hold_back(client: &Client) -> Option<String> {
+    let unused = client.lock("penstock-unused").ok()?.status().await.ok()?;
+    Some(pace::hold_back(unused.held_back_ms?, unused.found_empty))
 }

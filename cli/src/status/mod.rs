@@ -56,7 +56,8 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     match args.output.format {
         Format::Json => term::out(&term::json_pretty(&snapshot)?)?,
         Format::Text if snapshot.is_empty() => {
-            term::note(scope.nothing() + &scope.suggestion().await + &scope.hold_back().await);
+            let hold_back = blame::hold_back(&scope.client).await.map(|line| format!("\nGrants are {line}."));
+            term::note(scope.nothing() + &scope.suggestion().await + &hold_back.unwrap_or_default());
         }
         Format::Text => term::out(&snapshot.text(&scope))?,
     }

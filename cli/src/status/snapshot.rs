@@ -52,13 +52,6 @@ impl Scope {
         String::new()
     }
 
-    /// A line about the hold-back of a Redis that has nothing to show it on, or else nothing.
-    pub async fn hold_back(&self) -> String {
-        let any = async { self.client.lock("any")?.status().await }.await.ok();
-        let line = any.and_then(|lock| Some(pace::hold_back(lock.held_back_ms?, lock.found_empty)));
-        line.map(|line| format!("\nGrants are {line}.")).unwrap_or_default()
-    }
-
     async fn ids(&self) -> Result<Vec<ResourceId>, Error> {
         let id = |kind, name: &Name| ResourceId::new(kind, self.client.namespace().clone(), name.clone());
         let mut ids = match &self.name {
