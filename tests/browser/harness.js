@@ -71,14 +71,15 @@ export class Site {
   server;
   url = "";
 
-  /** @param {{after(ending: () => Promise<void>): void}} test */
-  static async start(test) {
+  /** Without `init`, Redis stays empty. @param {{after(ending: () => Promise<void>): void}} test */
+  static async start(test, { init = true } = {}) {
     const site = new Site();
     test.after(() => site.#end());
     const finder = createServer();
     site.#port = await listen(finder);
     await once(finder.close(), "close");
     await site.startRedis();
+    if (init) assert.equal(site.penstock(["init"]).status, 0);
     return site;
   }
 

@@ -80,18 +80,20 @@ test("a suspension, a back-off and a spent rate are each named, and the copied c
 
 test("the key that is full is named with its own holder, and not with the oldest of another key", async (t) => {
   const site = await Site.start(t);
-  site.declare("Lock", "tenants", { maxLocks: 2 });
+  site.declare("Lock", "tenants", { maxLocks: 2, perKey: true });
   await site.hold("bystander", "--lock=tenants", "--key=acme");
   await site.hold("culprit", "--lock=tenants", "--key=globex");
   site.job("heavy", "--lock=tenants", "--key=globex", "--weight=2");
   const page = await site.open();
   await says(card(page, "Verdict"), /The key globex has no room for a weight of 2: 1 of 2 held\s+culprit/);
   await says(card(page, "Commands"), /Revoke culprit/);
+  await says(page.locator("#rows"), /1\/2 per key, no total/);
+  await says(card(page, "Rules"), /2 at once for each key.*Total\s+none/s);
 });
 
 test("the back-off to end is that of the paused key, and not of an earlier waiter's full one", async (t) => {
   const site = await Site.start(t);
-  site.declare("Lock", "tenants", { maxLocks: 1 });
+  site.declare("Lock", "tenants", { maxLocks: 1, perKey: true });
   site.shell("penstock back-off tenants 30m --key globex");
   await site.hold("holder", "--lock=tenants", "--key=acme");
   site.job("earlier", "--lock=tenants", "--key=acme");
@@ -103,19 +105,53 @@ test("the back-off to end is that of the paused key, and not of an earlier waite
   await paused.admitted();
 });
 
-test("callers that disagree on a limit are shown, though nobody waits", async (t) => {
+test("callers that disagree on a limit are shown, and the lowest applies", async (t) => {
   const site = await Site.start(t);
   await site.hold("careful", "--lock=database", "--max-locks=1");
-  await site.hold("careless", "--lock=database");
+  site.job("careless", "--lock=database", "--max-locks=5");
   const page = await site.open();
-  await says(card(page, "Verdict"), /Callers disagree on the limit: 1, 5/);
-  await says(card(page, "Holders"), /careful\s+sh\s+1\s.*careless\s+sh\s+5\s/s);
+  await says(card(page, "Verdict"), /Callers disagree on the limit: 1, 5\s+.*the lowest applies/);
+  await says(card(page, "Holders"), /careful\s+sh\s+1\s/);
+  await says(card(page, "Queue"), /careless\s+sh\s+5\s/);
   await site.paste(page.getByRole("button", { name: "Copy: Declare it" }));
   await says(card(page, "Rules"), /declared\s+Limit\s+1 at once/);
 });
 
+test("a lock that nobody waits for is not free while its rate is used up, or it has no limit", async (t) => {
+  const site = await Site.start(t);
+  site.declare("Lock", "api", { rates: [{ name: "calls", limit: 1, periodSeconds: 3600 }] });
+  site.shell("penstock exec --lock api -- true");
+  site.declare("Lock", "deleted", {});
+  await site.hold("worker", "--lock=deleted");
+  site.shell("penstock delete lock deleted");
+  const page = await site.open();
+  await says(page.locator("#rows"), /api\nrate used up.*deleted\nno limit/s);
+  await says(card(page, "Verdict"), /A rate is used up/);
+  await page.locator("#rows a").last().click();
+  await says(card(page, "Verdict"), /The lock has no limit/);
+  await site.paste(page.getByRole("button", { name: "Copy: Declare it" }));
+  await says(card(page, "Rules"), /declared\s+Limit\s+1 at once/);
+});
+
+test("a burst that is in the way is named, and the copied command raises it", async (t) => {
+  const site = await Site.start(t);
+  site.declare("Lock", "llm", { rates: [{ name: "tokens", limit: 6000, periodSeconds: 3600, burst: 1000 }] });
+  const flags = ["--lock=llm", "--cost=tokens=1000"];
+  await site.hold("first", ...flags);
+  const waiters = ["second", "third"].map((name) => site.job(name, ...flags));
+  const page = await site.open();
+  await says(card(page, "Verdict"), /The rate “tokens” is used up.*2 wait, the longest for ([4-9]|\d\d)s/s);
+  // What has drained since the grant cannot be refunded.
+  const { token } = JSON.parse(site.shell("penstock status llm -o json")).locks[0].holders[0];
+  site.shell(`penstock settle tokens=0 --lock llm --token ${token}`);
+  await says(card(page, "Verdict"), /The burst of the rate “tokens” is in the way/);
+  await site.paste(page.getByRole("button", { name: "Copy: Set the burst" }));
+  for (const waiter of waiters) await waiter.admitted();
+});
+
 test("a tracker names its drainer and whom that waits for, and the copied revoke opens the gate", async (t) => {
   const site = await Site.start(t);
+  site.declare("Tracker", "jobs", {});
   const work = await site.hold("web-1", "--track=jobs", "--note=report");
   const deploy = site.job("ci-7", "--drain=jobs", "--note=deploy v2");
   const page = await site.open();
@@ -150,5 +186,5 @@ test("names, keys and notes stay text on the page and in the shell", async (t) =
   assert.equal(await holder.ended(), 74);
   await waiter.admitted();
   await site.paste(page.getByRole("button", { name: "Copy: Declare it" }));
-  await says(card(page, "Rules"), /Lease/);
+  await says(card(page, "Rules"), /1 at once for each key.*Lease/s);
 });

@@ -32,7 +32,7 @@ test("the keyboard finds a job by its note and moves through the list, and refre
 
 test("it follows a dark theme, and a narrow window shows one pane at a time with nothing cut off", async (t) => {
   const site = await Site.start(t);
-  await site.hold("w".repeat(253), `--lock=${"n".repeat(253)}`, `--note=${"x".repeat(512)}`);
+  await site.hold("w".repeat(253), `--lock=${"n".repeat(253)}`, `--note=${"x".repeat(512)}`, "--max-locks=1");
   const page = await site.open({ viewport: { width: 360, height: 700 }, colorScheme: "dark" });
   const brightness = () => page.evaluate(() => Number(getComputedStyle(document.body).backgroundColor.match(/\d+/)));
   assert.ok((await brightness()) < 50);
@@ -56,7 +56,7 @@ test("it follows a dark theme, and a narrow window shows one pane at a time with
 
 test("figures are called stale while Redis or the server is silent, and the outage is a gap in the history", async (t) => {
   const site = await Site.start(t);
-  await site.hold("worker", "--lock=database", "--lease=10m");
+  await site.hold("worker", "--lock=database", "--max-locks=5", "--lease=10m");
   const page = await site.open();
   const [notices, freshness] = [page.locator("#notices"), page.locator("#freshness")];
   await says(card(page, "Holders"), /worker/);
@@ -113,7 +113,17 @@ test("a hold-back after a restart of Redis is named", async (t) => {
   await says(card(page, "Holders"), /worker/);
   await stop(site.redis ?? assert.fail());
   await site.startRedis();
-  await says(card(page, "Verdict"), /Grants are held back for one lease\s+Redis restarted/);
+  await says(card(page, "Verdict"), /Grants are held back for another \d+m.*Redis restarted/s);
+});
+
+test("the hold-back of an empty Redis names `penstock init`, and the copied command ends it", async (t) => {
+  const site = await Site.start(t, { init: false });
+  site.declare("Lock", "database", { leaseSeconds: 600 });
+  const job = site.job("worker", "--lock=database");
+  const page = await site.open();
+  await says(card(page, "Verdict"), /Grants are held back for another \d+m.*Redis was empty.*penstock init/s);
+  await site.paste(page.getByRole("button", { name: "Copy: If this Redis is new" }));
+  await job.admitted();
 });
 
 test("a long list says that it is cut, the filter finds the rest, and -n keeps to one namespace", async (t) => {

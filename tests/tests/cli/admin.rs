@@ -13,20 +13,26 @@ fn doctor_checks_everything_and_passes_a_sound_redis() {
     }
 }
 
-/// A Redis with an eviction policy may drop a lock's state when its memory is full.
 #[test]
-fn doctor_says_how_to_fix_an_eviction_policy_and_missing_persistence() {
-    let redis = Redis::builder().config("maxmemory 64mb").config("maxmemory-policy allkeys-lru");
-    let site = Site::with(Some(redis.start()));
-    site.penstock("doctor").run().prints(&["allkeys-lru", "fix:", "noeviction", "appendonly"]);
-    let ran = site.penstock("doctor -o json").run();
-    let report = ran.json();
+fn doctor_says_how_to_fix_missing_persistence() {
+    let site = Site::with_redis();
+    site.penstock("doctor").run().ok().prints(&["warning", "fix:", "appendonly"]);
+    let report = site.penstock("doctor -o json").run().ok().json();
     let findings = report["findings"].as_array().unwrap();
-    let eviction = findings.iter().find(|finding| finding["check"] == "eviction").unwrap();
-    assert_ne!(eviction["severity"], "ok");
     assert!(findings.iter().all(|finding| finding["severity"] == "ok" || finding["fix"].is_string()), "{report}");
-    let problems = findings.iter().any(|finding| finding["severity"] == "problem");
-    ran.exits(i32::from(problems));
+}
+
+#[test]
+fn a_redis_that_may_evict_or_denies_info_is_refused_and_doctor_has_the_fix() {
+    for (setting, says) in [
+        ("maxmemory 64mb\nmaxmemory-policy allkeys-lru", ["allkeys-lru", "maxmemory-policy noeviction"]),
+        ("user default on nopass ~* &* +@all -info", ["INFO", "+info"]),
+    ] {
+        let site = Site::with(Some(Redis::builder().config(setting).start()));
+        site.penstock("doctor").run().exits(69).prints(&says).prints(&["1 problem"]);
+        site.exec("--lock database --max-locks 1", "touch ran").run().exits(69).says(&says);
+        assert!(!site.has("ran"));
+    }
 }
 
 #[test]
@@ -57,7 +63,7 @@ fn doctor_tells_a_redis_that_refuses_from_one_that_is_absent() {
         (r#"rename-command HELLO """#, "has no HELLO"),
         ("user default on nopass ~* &* +@all -time", "allow +time"),
     ] {
-        let site = Site::with(Some(Redis::builder().config(setting).start()));
+        let site = Site::with(Some(Redis::builder().config(setting).without_init().start()));
         let ran = site.penstock("doctor").run().exits(69).prints(&[named]);
         assert!(!ran.stdout.contains("cannot reach") && !ran.stdout.contains("password"), "{ran:?}");
     }

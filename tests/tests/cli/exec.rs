@@ -22,7 +22,7 @@ fn passes_on_stdin_stdout_stderr_and_the_exit_code_and_then_releases() {
 fn arguments_reach_the_command_untouched() {
     let site = Site::with_redis();
     let arguments = ["%s|", "$HOME; rm x", "--lock", "-n", "", "--help"];
-    let ran = site.penstock("exec --lock a printf").args(arguments).run().ok();
+    let ran = site.penstock("exec --lock a --max-locks 1 printf").args(arguments).run().ok();
     assert_eq!(ran.stdout, "$HOME; rm x|--lock|-n||--help|");
 }
 
@@ -34,15 +34,18 @@ fn the_command_inherits_open_files_and_signal_settings_and_nothing_of_penstocks(
         let script = format!("trap '' HUP; exec 7</dev/null; {wrapper} {probe}");
         site.program("sh").args(["-c", &script]).run().ok().stdout
     };
-    assert_eq!(run("penstock exec --lock a --"), run(""));
+    assert_eq!(run("penstock exec --lock a --max-locks 1 --"), run(""));
 }
 
 #[test]
 fn a_command_that_cannot_start_gives_the_shells_codes_and_releases() {
     let site = Site::with_redis();
     site.write("plain", "");
-    site.penstock("exec --lock a -- no-such-command").run().exits(127).says(&["no-such-command", "not found"]);
-    site.penstock("exec --lock a -- ./plain").run().exits(126).says(&["./plain", "Permission denied"]);
+    site.penstock("exec --lock a --max-locks 1 -- no-such-command")
+        .run()
+        .exits(127)
+        .says(&["no-such-command", "not found"]);
+    site.penstock("exec --lock a --max-locks 1 -- ./plain").run().exits(126).says(&["./plain", "Permission denied"]);
     assert_eq!(site.status()["locks"], json!([]));
 }
 
@@ -87,7 +90,8 @@ fn a_timeout_says_when_the_lock_is_suspended() {
 #[test]
 fn the_default_note_is_the_commands_name_without_its_arguments() {
     let site = Site::with_redis();
-    let _holder = site.penstock("exec --lock a -- /bin/sh -c").args([&until_go("holder"), "hunter2"]).start();
+    let _holder =
+        site.penstock("exec --lock a --max-locks 1 -- /bin/sh -c").args([&until_go("holder"), "hunter2"]).start();
     site.started("holder");
     assert_eq!(site.status_of("a")["holders"][0]["note"], "sh");
 }

@@ -25,6 +25,17 @@ fn a_long_wait_without_a_terminal_is_told_in_two_lines_unless_quiet() {
 }
 
 #[test]
+fn a_hold_back_that_begins_during_a_wait_is_told() {
+    let site = Site::with_redis();
+    site.apply(&lock_yaml("database", "{maxLocks: 1, leaseSeconds: 3600}"));
+    let _holder = site.hold("web-1", "--lock database");
+    let queued = site.exec("--lock database", "true").start();
+    eventually("it tells of its wait", || queued.stderr().contains("held by web-1"));
+    site.redis().restart_with_data();
+    eventually("it tells of the hold-back", || queued.stderr().contains("held back"));
+}
+
+#[test]
 fn a_terminal_that_cannot_show_a_spinner_is_told_of_a_long_wait_in_lines() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "maxLocks: 1"));
@@ -48,7 +59,7 @@ fn a_script_that_cannot_start_is_told_apart_from_a_missing_one() {
     ] {
         site.write_program("job", script);
         for command in ["./job", "job"] {
-            let ran = site.penstock("exec --lock a --").arg(command).env("PATH", site.path("")).run();
+            let ran = site.penstock("exec --lock a --max-locks 1 --").arg(command).env("PATH", site.path("")).run();
             assert!(!ran.exits(127).says(&[says]).stderr.contains("command not found"));
         }
     }

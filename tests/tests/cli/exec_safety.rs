@@ -21,7 +21,7 @@ fn stubborn_family(site: &Site, flags: &str) -> (Running, [Pid; 4]) {
                   echo $PPID > warden.pid; exec sh stubborn command";
     let running = site.exec(flags, script).start();
     let family = FAMILY.map(|name| site.started(name));
-    successor(site, "--lock unrelated").finish().exits(1).prints(&FAMILY);
+    successor(site, "--lock unrelated --max-locks 1").finish().exits(1).prints(&FAMILY);
     (running, family)
 }
 
@@ -72,7 +72,7 @@ fn a_tracked_family_is_dead_before_a_drain_sees_idle() {
     let site = Site::with_redis();
     let (mut holder, _) = stubborn_family(&site, &format!("--track http --lease {ROOMY}s"));
     holder.signal(Signal::SIGSTOP);
-    successor(&site, "--drain http").finish().ok();
+    successor(&site, "--drain http --allow-undeclared").finish().ok();
     holder.signal(Signal::SIGCONT);
     holder.finish().exits(74);
 }
@@ -172,7 +172,10 @@ fn background_work_that_lingers_is_ended_but_a_daemon_is_left_running() {
     let site = Site::with_redis();
     site.write("daemon", until_go("daemon"));
     let script = "setsid sh daemon & trap '' TERM; sleep 600 & echo $! > lingerer.pid";
-    site.exec("--lock database", script).run().ok().says(&["terminated 1 process that outlived `sh`", "setsid"]);
+    site.exec("--lock database --max-locks 1", script)
+        .run()
+        .ok()
+        .says(&["terminated 1 process that outlived `sh`", "setsid"]);
     let daemon = site.started("daemon");
     let alive = (is_alive(site.started("lingerer")), is_alive(daemon));
     site.go("daemon");

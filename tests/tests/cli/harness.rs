@@ -27,6 +27,12 @@ pub fn tracker_yaml(name: &str, spec: &str) -> String {
     lock_yaml(name, spec).replace("kind: Lock", "kind: Tracker")
 }
 
+/// The fenced blocks of some Markdown.
+pub fn fenced(markdown: &str) -> Vec<String> {
+    let blocks = markdown.split("\n```").skip(1).step_by(2);
+    blocks.map(|block| block.split_once('\n').unwrap().1.to_owned()).collect()
+}
+
 pub struct Site {
     redis: Option<Redis>,
     dir: TempDir,
@@ -35,6 +41,13 @@ pub struct Site {
 impl Site {
     pub fn with_redis() -> Self {
         Self::with(Some(Redis::start()))
+    }
+
+    /// With a Redis in which the tracker `name` is declared.
+    pub fn with_tracker(name: &str) -> Self {
+        let site = Self::with_redis();
+        site.apply(&tracker_yaml(name, "{}"));
+        site
     }
 
     pub fn alone() -> Self {

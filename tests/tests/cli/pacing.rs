@@ -1,15 +1,16 @@
 //! Totals, rates, costs and back-off, from the shell.
 
+use penstock_testkit::eventually;
 use serde_json::json;
 
-use crate::harness::{Launch, Site, lock_yaml};
+use crate::harness::{Launch, Site, lock_yaml, tracker_yaml};
 
 /// Its tokens come back too slowly for any test to notice.
 const TOKENS: &str = "rates: [{name: tokens, limit: 1000, periodSeconds: 864000, burst: 1000}]";
 
 fn site_with_tokens() -> Site {
     let site = Site::with_redis();
-    site.apply(&lock_yaml("llm", TOKENS));
+    site.apply(&format!("{}---\n{}", lock_yaml("llm", TOKENS), tracker_yaml("jobs", "{}")));
     site
 }
 
@@ -89,10 +90,35 @@ fn a_cost_is_taken_from_its_rate_and_a_waiter_is_told_which_rate() {
 }
 
 #[test]
+fn a_lock_whose_rate_is_used_up_is_not_free_though_nobody_waits() {
+    let site = site_with_tokens();
+    site.penstock("status llm").run().ok().prints(&["free"]);
+    site.exec("--lock llm --cost tokens=1000", "true").run().ok();
+    assert!(!site.penstock("status llm").run().ok().prints(&["rate used up"]).stdout.contains("free"));
+}
+
+#[test]
+fn status_says_when_the_burst_is_in_the_way() {
+    let site = Site::with_redis();
+    site.apply(&lock_yaml("llm", "rates: [{name: tokens, limit: 6000, periodSeconds: 3600, burst: 1000}]"));
+    let flags = "--lock llm --cost tokens=1000";
+    let _holder = site.hold("holder", flags);
+    let _waiters = [(); 2].map(|()| site.exec(flags, "true").start());
+    site.until("llm", "waiting", 2);
+    eventually("some of the cost has drained", || site.status_of("llm")["holders"][0]["heldMs"].as_u64() > Some(3000));
+    assert!(!site.penstock("status").run().ok().stdout.contains("burst"));
+
+    // What has drained cannot be refunded.
+    let token = &site.status_of("llm")["holders"][0]["token"];
+    site.penstock(&format!("settle tokens=0 --lock llm --token {token}")).run().ok();
+    site.penstock("status").run().ok().prints(&["burst of tokens", "raise its burst of 1000"]);
+}
+
+#[test]
 fn a_cost_that_can_never_be_granted_is_refused_at_once() {
     let site = site_with_tokens();
     site.exec("--lock llm --cost tokens=1001", "touch ran").run().exits(2).says(&["1001", "1000"]);
-    for locks in ["--lock llm", "--lock llm --lock more"] {
+    for locks in ["--lock llm", "--lock llm --lock more --max-locks 1"] {
         let ran = site.exec(&format!("{locks} --cost tokns=1"), "touch ran").run();
         ran.exits(2).says(&["no rate named tokns", "its rates are tokens"]);
     }
@@ -113,8 +139,9 @@ fn a_command_settles_its_cost_once_up_or_down() {
 #[test]
 fn a_cost_and_its_settlement_find_the_lock_that_has_the_rate_also_from_a_nested_command() {
     let site = site_with_tokens();
-    let nested = "penstock exec -n other --lock inner -- env PENSTOCK_NAMESPACE=third penstock settle tokens=50";
-    site.exec("--lock database --lock llm --cost tokens=600", nested).run().ok();
+    let nested =
+        "penstock exec -n other --lock inner --max-locks 1 -- env PENSTOCK_NAMESPACE=third penstock settle tokens=50";
+    site.exec("--lock database --max-locks 1 --lock llm --cost tokens=600", nested).run().ok();
     assert_left(&site, 950);
 }
 
@@ -187,7 +214,7 @@ fn a_back_off_pauses_grants_is_only_ever_extended_and_can_be_cleared() {
 #[test]
 fn a_keys_back_off_spares_the_other_keys() {
     let site = Site::with_redis();
-    site.apply(&lock_yaml("llm", "maxLocks: 2"));
+    site.apply(&lock_yaml("llm", "{maxLocks: 2, perKey: true}"));
     site.penstock("back-off llm 30m --key a").run().ok().prints(&["key a"]);
     site.exec("--lock llm --key a --wait 0", "true").run().exits(75).says(&["back"]);
     site.exec("--lock llm --key b --wait 0", "true").run().ok();
@@ -199,7 +226,7 @@ fn a_keys_back_off_spares_the_other_keys() {
 #[test]
 fn clearing_the_wrong_back_off_does_not_pass_for_the_end_of_the_pause() {
     let site = Site::with_redis();
-    site.penstock("back-off llm 30m").run().ok();
+    site.penstock("back-off llm 30m --allow-undeclared").run().ok();
     for slip in ["lml", "llm -n shop"] {
         let ran = site.penstock(&format!("back-off {slip} --clear")).run().ok();
         ran.prints(&["had no back-off"]).says(&["the name and the namespace"]);
@@ -207,6 +234,6 @@ fn clearing_the_wrong_back_off_does_not_pass_for_the_end_of_the_pause() {
     site.penstock("back-off llm --clear --key a").run().ok().says(&["the whole lock backs off", "leave --key out"]);
     assert_eq!(site.penstock("back-off llm --clear").run().ok().prints(&["cleared"]).stderr, "");
 
-    site.penstock("back-off llm 30m --key a").run().ok();
+    site.penstock("back-off llm 30m --key a --allow-undeclared").run().ok();
     site.penstock("back-off llm --clear").run().ok().prints(&["had no back-off"]).says(&["needs --key"]);
 }

@@ -11,15 +11,13 @@ use std::{
 use penstock_testkit::{eventually, repo_root};
 use serde_json::Value;
 
-use crate::harness::{Launch, Site, most_at_once, until_go};
+use crate::harness::{Launch, Site, fenced, most_at_once, until_go};
 
 /// The fenced blocks under `heading`. There must be exactly as many as the test runs.
 fn blocks<const N: usize>(heading: &str) -> [String; N] {
     let page = fs::read_to_string(repo_root().join("docs/guides/recipes.md")).unwrap();
     let section = page.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
-    let fenced = section.split("\n```").skip(1).step_by(2);
-    let blocks: Vec<_> = fenced.map(|block| block.split_once('\n').unwrap().1.to_owned()).collect();
-    blocks.try_into().unwrap()
+    fenced(section).try_into().unwrap()
 }
 
 fn shell(site: &Site, block: &str) -> Command {
@@ -123,8 +121,9 @@ fn an_llm_api_with_requests_and_tokens() {
 
 #[test]
 fn drain_before_a_deploy() {
-    let [job, deploy] = blocks("Drain before a deploy");
+    let [declare, job, deploy] = blocks("Drain before a deploy");
     let site = Site::with_redis();
+    shell(&site, &declare).run().ok();
     program(&site, "job");
     program(&site, "deploy");
     site.go("deploy");

@@ -11,7 +11,7 @@ const SECRET: &str = "hunter2";
 
 /// Command lines, with `URL` where the secret goes. Each is refused.
 const ARGUMENTS: &str = "
-    URL | help URL | state URL | completions URL | doctor URL | --URL | -n URL status | -nURL status
+    URL | help URL | state URL | completions URL | doctor URL | init URL | --URL | -n URL status | -nURL status
     status URL | status db URL | status -o URL | status --watch=URL | events --from URL | ui --listen URL
     wait URL | wait t --wait URL | revoke URL --token 1 | revoke db --token URL
     back-off URL 1s | back-off db URL | back-off db 1s --key URL
@@ -20,7 +20,7 @@ const ARGUMENTS: &str = "
     exec --lock URL true | exec --lock=URL true | exec --track URL true | exec --drain URL true
     exec --lock db --key URL true | exec --lock db --weight URL true | exec --lock db --cost URL true
     exec --lock db --priority URL true | exec --lock db --max-locks URL true | exec --lock db --lease URL true
-    exec --lock db --wait URL true | exec --lock db -- URL
+    exec --lock db --wait URL true | exec --lock db --max-locks 1 -- URL
     inspect URL | inspect builtin --oci-plain-http URL | run URL a | run builtin URL
     RUN --input URL | RUN --input @URL | RUN --inputs URL | RUN --parallel URL | RUN --timeout URL | RUN --attempts URL
     RUN --workflow-id URL | RUN -f URL | RUN --memory URL | RUN --dir URL | RUN --dir-ro URL | RUN --allow-host URL
@@ -134,7 +134,7 @@ fn a_secret_in_place_of_its_files_path_is_not_shown() {
             keeps_secret(penstock(&site, row, "").env(name, &secret)).exits(2).says(&[name, "not its contents"]);
         }
 
-        let mut serve = penstock(&site, "serve --task-queue q --temporal CLOSED", "");
+        let mut serve = penstock(&site, "serve --redis memory:// --task-queue q --temporal CLOSED", "");
         serve.env("TEMPORAL_TLS_CLIENT_CERT_PATH", &secret).env("TEMPORAL_TLS_CLIENT_KEY_PATH", &secret);
         keeps_secret(&mut serve).exits(2).says(&["TEMPORAL_TLS_*_PATH", "_DATA"]);
 
@@ -154,7 +154,7 @@ fn a_secret_in_place_of_its_files_path_is_not_shown() {
 fn a_broken_temporal_profile_is_not_quoted() {
     let site = Site::alone();
     site.write("temporal.toml", format!("[profile.default]\napi_key = {SECRET}\n"));
-    let mut serve = penstock(&site, "serve --task-queue q --temporal CLOSED", "");
+    let mut serve = penstock(&site, "serve --redis memory:// --task-queue q --temporal CLOSED", "");
     keeps_secret(serve.env("TEMPORAL_CONFIG_FILE", "temporal.toml")).exits(2).says(&["line 2"]);
 }
 
@@ -184,7 +184,7 @@ fn a_command_gets_its_url_unchanged_and_no_note_holds_the_secret() {
     for (index, url) in urls().iter().enumerate() {
         let name = format!("job{index}");
         let script = format!("printf %s \"$0\" > given; {}", until_go(&name));
-        let running = site.exec(&format!("--lock db --note {url}"), &script).arg(url).start();
+        let running = site.exec(&format!("--lock db --max-locks 1 --note {url}"), &script).arg(url).start();
         site.started(&name);
         assert_eq!(site.read("given"), *url);
         keeps_secret(&mut site.penstock("status db -o json")).prints(&["***"]);

@@ -40,10 +40,30 @@ fn shows_holders_waiters_and_tracker_counts() {
 }
 
 #[test]
+fn a_limit_for_each_key_is_shown_with_its_total_or_the_lack_of_one() {
+    let site = Site::with_redis();
+    site.apply(&lock_yaml("tenants", "{maxLocks: 2, perKey: true}"));
+    site.penstock("status").run().ok().prints(&["0 (2 per key, no total)"]);
+    let _holder = site.hold("web-1", "--lock undeclared --max-locks 3 --key acme");
+    site.penstock("status").run().ok().prints(&["1 (3 per key, no total)"]);
+}
+
+#[test]
+fn a_lock_that_is_deleted_under_its_holder_has_no_limit() {
+    let site = Site::with_redis();
+    site.apply(&lock_yaml("database", "maxLocks: 2"));
+    let _holder = site.hold("web-1", "--lock database");
+    site.penstock("delete lock database").run().ok();
+    site.penstock("status").run().ok().prints(&["1 (no limit)", "not declared"]);
+    site.exec("--lock database", "touch ran").run().exits(2).says(&["not declared", "--max-locks"]);
+    assert!(!site.has("ran"));
+}
+
+#[test]
 fn shows_every_namespace_on_request() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "maxLocks: 2"));
-    let _holder = site.hold("web-1", "-n shop --lock database --track http");
+    let _holder = site.hold("web-1", "-n shop --lock database --max-locks 5 --track http");
     let text = site.penstock("status -A").run().ok();
     text.prints(&["NAMESPACE  LOCK", "default    database  0/2", "shop       database  1/5", "Tracker shop/http"]);
     let named = site.penstock("status database -A -o json").run().ok().json();
@@ -79,7 +99,7 @@ fn control_characters_in_names_keys_and_notes_never_reach_the_terminal() {
 fn watching_through_a_pipe_reports_each_change_once() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "maxLocks: 2"));
-    site.penstock("back-off llm 1h").run().ok();
+    site.penstock("back-off llm 1h --allow-undeclared").run().ok();
     let watch = site.penstock("status --watch -o json").start();
     let held = || {
         json_lines(&watch.stdout()).iter().map(|line| line["locks"][0]["held"].as_u64().unwrap()).collect::<Vec<_>>()
@@ -88,7 +108,7 @@ fn watching_through_a_pipe_reports_each_change_once() {
     let holder = site.hold("holder", "--lock database");
     eventually("the grant is reported", || held() == [0, 1]);
     // Time passes here, and the holder's age with it, which is no change.
-    site.penstock("exec -n other --lock pause -- sleep 1.2").run().ok();
+    site.penstock("exec -n other --lock pause --max-locks 1 -- sleep 1.2").run().ok();
     site.go("holder");
     holder.finish().ok();
     eventually("the release is reported", || held().last() == Some(&0));

@@ -6,7 +6,8 @@ use penstock_testkit::free_port;
 
 use crate::harness::{Launch, Site, lock_yaml};
 
-const NEED_REDIS: [&str; 9] = [
+const NEED_REDIS: [&str; 10] = [
+    "init",
     "status",
     "apply -f lock.yaml",
     "delete -f lock.yaml",
@@ -116,6 +117,7 @@ fn bad_flags_name_the_flag_and_the_range() {
         ("--lock a --lock a", ["twice", "--weight"]),
         ("--track a --drain a", ["--drain a", "drop --track"]),
         ("--track a --key k", ["required", "--lock"]),
+        ("--lock a --allow-undeclared", ["required", "--drain"]),
         ("", ["required", "--lock"]),
     ] {
         let ran = site.exec(flags, "touch ran").run().exits(2).says(&says);
