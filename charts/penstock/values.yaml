@@ -56,7 +56,7 @@ redis:
   #   redis://host:6379    rediss://host:6379    (a single server, or any node of a Cluster)
   #   redis+sentinel://host:26379,host:26379/service    rediss+sentinel://...
   url: ""
-  # An ACL user.
+  # An ACL user. Among its rights must be +info.
   username: ""
   # A Secret with the keys named below. The bundled Redis gets a random password without one.
   existingSecret: ""
@@ -98,7 +98,7 @@ worker:
   replicas: 2
   # The namespace whose Locks and Trackers they obey. Empty means the release's.
   namespace: ""
-  # Refuses a lock or tracker that is not declared there, where a misspelt name would protect nothing.
+  # Refuses a tracker that is not declared there, and such a lock even if the activity names a limit.
   requireDeclared: false
   # Any mix of sources. The built-in activities are always there.
   components:

@@ -37,6 +37,7 @@ impl Outcomes {
 pub struct Figures {
     pub ready: bool,
     pub limit: Option<i64>,
+    pub total: Option<i64>,
     pub held: Option<i64>,
     pub waiting: Option<i64>,
     pub count: Option<i64>,
@@ -60,9 +61,10 @@ struct Resources(Arc<Mutex<HashMap<Key, Figures>>>);
 
 type Read = fn(&Figures) -> Option<i64>;
 
-const GAUGES: [(&str, &str, Read); 5] = [
+const GAUGES: [(&str, &str, Read); 6] = [
     ("resource_ready", "Whether Redis enforces the spec.", |of| Some(of.ready.into())),
-    ("lock_limit", "The lock's maxLocks.", |of| of.limit),
+    ("lock_limit", "The lock's maxLocks, which each key has to itself.", |of| of.limit),
+    ("lock_total_limit", "The most weight that all keys may hold together, if that is bounded.", |of| of.total),
     ("lock_held", "The weight held.", |of| of.held),
     ("lock_waiting", "The number of waiters.", |of| of.waiting),
     ("tracker_in_flight", "The work in flight.", |of| of.count),

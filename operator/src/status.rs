@@ -2,7 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
-use penstock_core::{ErrorKind, Obstacle, printable};
+use penstock_core::{ErrorKind, LockSpec, Obstacle, printable};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -14,7 +14,7 @@ use crate::metrics::Figures;
 const LISTED: usize = 20;
 /// An Event's note may have 1,024 bytes.
 const MESSAGE_BYTES: usize = 1000;
-const RECOVERING: &str = "Redis lost data or changed servers, and clients have one lease to report back";
+const RECOVERING: &str = "Recovering";
 
 /// Why a resource is not Ready. The names are the conditions' reasons, which users script against.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -43,6 +43,21 @@ pub fn message(text: &str) -> String {
     let mut message = printable(text).into_owned();
     message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
     message
+}
+
+/// Why nothing is granted during a hold-back.
+pub fn why_held_back(found_empty: bool) -> &'static str {
+    if found_empty {
+        "Redis was empty and may have forgotten who holds, so grants wait until its uptime reaches a lease and a second \
+         (16 s at least): if it is new, `penstock init` ends the wait"
+    } else {
+        "Redis lost data or changed servers, so grants wait a lease and a second (16 s at least) for holders to report back"
+    }
+}
+
+/// The most weight that all keys may hold together. `None` if only each key has a limit.
+pub fn total(spec: &LockSpec) -> Option<u32> {
+    spec.max_total.map(|total| total.get()).or((!spec.takes_keys()).then(|| spec.max_locks.get()))
 }
 
 impl From<penstock_core::Error> for Problem {
@@ -96,6 +111,8 @@ impl Status {
         match snapshot {
             Snapshot::Lock(lock) => Self::Lock(LockStatus {
                 observed_generation: Some(generation),
+                total: (lock.spec.as_ref())
+                    .map(|spec| total(spec).map_or_else(|| "none (per key)".to_owned(), |total| total.to_string())),
                 held: Some(signed(lock.held)),
                 waiting: Some(signed(lock.waiting)),
                 waiting_for: lock.waiting_for.as_ref().map(ToString::to_string),
@@ -192,7 +209,7 @@ impl Status {
         (next != *stored).then_some(next)
     }
 
-    /// Only Ready makes events. Available and Idle may flip every second in normal use.
+    /// Only Ready and a hold-back make events. Available and Idle may flip every second in normal use.
     pub fn transition_from(&self, stored: &Self) -> Option<Transition> {
         let (new, old) = (self.condition("Ready")?, stored.condition("Ready"));
         let generation = new.observed_generation.unwrap_or_default();
@@ -208,16 +225,24 @@ impl Status {
             None => "Declared",
             Some(_) if !same_reason => "Recovered",
             Some(old) if old.observed_generation != new.observed_generation => "Configured",
+            Some(_) if self.hold_back().is_some() && stored.hold_back().is_none() => RECOVERING,
             Some(_) => return None,
         };
+        let hold_back = self.hold_back().map(|why| format!(". {why}")).unwrap_or_default();
         Some(Transition {
             warning: false,
             reason: reason.to_owned(),
-            note: format!("Redis enforces generation {generation}"),
+            note: format!("Redis enforces generation {generation}{hold_back}"),
         })
     }
 
-    /// Everything but the limit, which is in the spec.
+    /// Why grants are held back, if they are.
+    fn hold_back(&self) -> Option<&str> {
+        let state = self.condition("Available").or_else(|| self.condition("Idle"))?;
+        (state.reason == RECOVERING).then_some(&state.message)
+    }
+
+    /// Everything but the limits, which are in the spec.
     pub fn figures(&self) -> Figures {
         let ready = self.condition("Ready").is_some_and(|ready| ready.status == "True");
         let base = Figures { ready, ..Figures::default() };
@@ -243,13 +268,15 @@ fn availability(lock: &penstock_core::LockStatus) -> Verdict<'static> {
     if lock.spec.as_ref().is_some_and(|spec| spec.suspend) {
         ("False", "Suspended", "spec.suspend admits nobody")
     } else if lock.recovering {
-        ("False", "Recovering", RECOVERING)
+        ("False", RECOVERING, why_held_back(lock.found_empty))
     } else if lock.available {
         ("True", "PermitFree", "a permit is free")
     } else if lock.back_off_ms.is_some() || lock.waiting_for == Some(Obstacle::BackOff) {
         ("False", "BackOff", "a client has paused new grants, as after an HTTP 429")
     } else if is_total_in_use(lock) {
         ("False", "TotalInUse", "spec.maxTotal leaves no room")
+    } else if lock.burst_too_small {
+        ("False", "RateLimited", "the burst of one of spec.rates is in the way, and leaves it underused: raise it")
     } else if is_rate_used_up(lock) {
         ("False", "RateLimited", "one of spec.rates is used up for now")
     } else {
@@ -272,7 +299,8 @@ pub fn is_rate_used_up(lock: &penstock_core::LockStatus) -> bool {
         return matches!(obstacle, Obstacle::Rate(_));
     }
     // Not from the holders, of which only the first are listed.
-    let held_under_fullest_key = lock.keys.first().map_or(lock.held, |fullest| fullest.held);
+    let fullest_key = lock.keys.first().filter(|_| lock.spec.as_ref().is_some_and(LockSpec::takes_keys));
+    let held_under_fullest_key = fullest_key.map_or(lock.held, |fullest| fullest.held);
     !lock.available
         && lock.spec.as_ref().is_some_and(|spec| !spec.suspend && !spec.rates.is_empty())
         && !is_total_in_use(lock)
@@ -285,7 +313,7 @@ fn idleness(tracker: &penstock_core::TrackerStatus) -> Verdict<'static> {
     } else if tracker.count >= u64::from(tracker.busy_threshold) {
         ("False", "Busy", "the count is at or over busyThreshold")
     } else if tracker.recovering {
-        ("Unknown", "Recovering", RECOVERING)
+        ("Unknown", RECOVERING, why_held_back(tracker.found_empty))
     } else if !tracker.idle {
         ("False", "Busy", "work is in flight")
     } else if tracker.gate_closed {

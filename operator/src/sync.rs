@@ -12,7 +12,7 @@ use crate::key::{Key, Kind};
 use crate::object::{Object, Revision, api};
 use crate::status::{Problem, Reason, Snapshot, Status, is_rate_used_up};
 
-/// How soon to look again at a recovery, or a used-up rate, whose end Redis did not name.
+/// How soon to look again at what may end unannounced: a used-up rate, or a hold-back that `penstock init` ends.
 const POLL: Duration = Duration::from_secs(1);
 
 impl Snapshot {
@@ -41,12 +41,13 @@ impl Snapshot {
 
     /// When this may change without Redis pushing anything.
     pub fn stale_after(&self) -> Option<Duration> {
-        let (next_expiry, recovering) = match self {
+        let (next_expiry, held_back_ms, found_empty) = match self {
             Self::Lock(lock) if lock.waiting == 0 && is_rate_used_up(lock) => return Some(POLL),
-            Self::Lock(lock) => (lock.next_expiry, lock.recovering),
-            Self::Tracker(tracker) => (tracker.next_expiry, tracker.recovering),
+            Self::Lock(lock) => (lock.next_expiry, lock.held_back_ms, lock.found_empty),
+            Self::Tracker(tracker) => (tracker.next_expiry, tracker.held_back_ms, tracker.found_empty),
         };
-        next_expiry.or(recovering.then_some(POLL))
+        let hold_back = held_back_ms.map(|left| if found_empty { POLL } else { Duration::from_millis(left) });
+        next_expiry.into_iter().chain(hold_back).min()
     }
 }
 

@@ -31,3 +31,16 @@ WARNING: a full worker may use {{ $neededMiB }} MiB, and is killed at its limit 
 Raise worker.resources.limits.memory, or lower worker.parallel, worker.callMemoryMiB or worker.queue.
 {{- end -}}
 {{- end -}}
+
+{{/*
+Takes the root. A worker cannot start while one of 0.1 uses its Redis, and a rolling update keeps the old pods until
+the new ones are ready, so it would never end.
+*/}}
+{{- define "penstock.worker.checkUpgrade" -}}
+{{- $old := lookup "apps/v1" "Deployment" .Release.Namespace (printf "%s-worker" (include "penstock.fullname" .)) -}}
+{{- $isOld := dig "metadata" "labels" "app.kubernetes.io/version" "" $old | hasPrefix "0.1." -}}
+{{- $stops := and (hasKey .Values.worker "replicas") (eq (int64 .Values.worker.replicas) 0) -}}
+{{- if and $isOld (dig "spec" "replicas" 0 $old) (not $stops) -}}
+{{- fail "Workers of Penstock 0.1 cannot share a Redis with this version: upgrade with --set worker.replicas=0, then again with the number that you want." -}}
+{{- end -}}
+{{- end -}}

@@ -13,6 +13,7 @@
 {{- if and (dig "only" "credentials" list $worker) (not (has "--allow-credentials" $worker.extraArgs)) }}
 {{- fail "worker.only.credentials narrows a grant that is not given: add --allow-credentials to worker.extraArgs." }}
 {{- end }}
+{{- include "penstock.worker.checkUpgrade" . }}
 {{- if and $temporal.tls.clientCertificate (not $temporal.tls.existingSecret) }}
 {{- fail "worker.temporal.tls.clientCertificate needs worker.temporal.tls.existingSecret, with the keys tls.crt and tls.key." }}
 {{- end -}}

@@ -10,7 +10,7 @@ use super::{Controller, Done};
 use crate::key::Key;
 use crate::link::Health;
 use crate::object::Revision;
-use crate::status::{Problem, Snapshot, Status};
+use crate::status::{Problem, Snapshot, Status, total};
 use crate::sync::{enforce, retire};
 
 /// However busy a lock is, its changes cost Redis no more than one read in this time.
@@ -87,6 +87,7 @@ impl Controller {
         let mut figures = wanted.figures();
         if let Ok(Spec::Lock(spec)) = &revision.spec {
             figures.limit = Some(spec.max_locks.get().into());
+            figures.total = total(spec).map(Into::into);
         }
         metrics.resources.lock().insert(key.clone(), figures);
         entry.wanted = Some(wanted);

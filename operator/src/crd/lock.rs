@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
     doc = "A Lock limits how much work may use a shared resource at once, across every client of one Redis. Clients name it by its namespace and name.",
     scale(spec_replicas_path = ".spec.maxLocks", status_replicas_path = ".status.held"),
     printcolumn(name = "Limit", type_ = "integer", json_path = ".spec.maxLocks"),
+    printcolumn(name = "Total", type_ = "string", json_path = ".status.total"),
     printcolumn(name = "Held", type_ = "integer", json_path = ".status.held"),
     printcolumn(name = "Waiting", type_ = "integer", json_path = ".status.waiting"),
     printcolumn(
@@ -29,14 +30,13 @@ use serde::{Deserialize, Serialize};
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn = r#"{"name": "Suspend", "type": "boolean", "jsonPath": ".spec.suspend", "priority": 1}"#,
     printcolumn = r#"{"name": "Reason", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Available\")].reason", "priority": 1}"#,
-    printcolumn = r#"{"name": "Total", "type": "integer", "jsonPath": ".spec.maxTotal", "priority": 1}"#,
     printcolumn = r#"{"name": "Waiting-For", "type": "string", "jsonPath": ".status.waitingFor", "priority": 1}"#
 )]
 #[serde(default, rename_all = "camelCase")]
 pub struct LockSpec {
     /// The most weight that may be held at once, from 1 to 100000. A permit weighs 1 unless its client
-    /// asks for more, and each key has this limit to itself. Raising it admits waiters at once. Lowering
-    /// it revokes nothing. `kubectl scale --replicas` sets it.
+    /// asks for more. If the Lock takes keys, each has this limit to itself. Raising it admits waiters at
+    /// once. Lowering it revokes nothing. `kubectl scale --replicas` sets it.
     #[schemars(range(max = 100_000))]
     #[schemars(extend("x-kubernetes-validations" = [{
         "rule": "self >= 1",
@@ -53,8 +53,12 @@ pub struct LockSpec {
     /// replication.
     #[schemars(range(min = 0, max = 255))]
     pub min_replicas: i32,
+    /// Gives each key maxLocks to itself, with no bound on all of them together. A request with a key is
+    /// refused unless the Lock has this, maxTotal or a rate with perKey.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub per_key: bool,
     /// The most weight that may be held at once over all keys, and no key, together, from 1 to 100000.
-    /// When it binds, the key that holds least is served first. Without it, nothing bounds the keys together.
+    /// When it binds, the key that holds least is served first. With it, the Lock takes keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100_000))]
     pub max_total: Option<i64>,
@@ -105,6 +109,7 @@ impl Default for LockSpec {
             lease_seconds: core.lease_seconds.get().as_secs() as i32,
             suspend: core.suspend,
             min_replicas: core.min_replicas.into(),
+            per_key: false,
             max_total: None,
             rates: Vec::new(),
         }
@@ -117,6 +122,9 @@ impl Default for LockSpec {
 pub struct LockStatus {
     /// The generation of the spec that this status describes; -1 until the operator has seen one.
     pub observed_generation: Option<i64>,
+    /// The most weight that may be held over all keys together: a number, or "none (per key)" where only
+    /// each key has a limit. Absent while the Lock is not Ready.
+    pub total: Option<String>,
     /// The weight held, over all keys. Absent while the Lock is not Ready.
     pub held: Option<i64>,
     /// The number of waiters, over all keys. Absent while the Lock is not Ready.

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use futures::future::AbortHandle;
-use penstock_core::{Name, Namespace, Obstacle, Token};
+use penstock_core::{LockStatus, Namespace, Obstacle, Token};
 
 use super::api::reference;
 use super::pod::{Pod, Stage};
 use crate::events::Events;
-use crate::status::Transition;
+use crate::status::{Transition, why_held_back};
 
 /// An event's reason. Users script against the names.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -36,18 +36,18 @@ impl Reason {
 pub struct Cause(Reason, String);
 
 impl Cause {
-    pub fn of(lock: &Name, obstacle: &Obstacle) -> Option<Self> {
-        let (reason, what) = match obstacle {
+    pub fn of(lock: &LockStatus) -> Option<Self> {
+        let (reason, what) = match lock.waiting_for.as_ref()? {
             Obstacle::Total => (Reason::WaitingForTotal, "room in its maxTotal".to_owned()),
             Obstacle::Rate(name) => (Reason::WaitingForRate, format!("its rate {name}")),
             Obstacle::BackOff => (Reason::BackingOff, "the end of a back-off".to_owned()),
             Obstacle::Suspended => (Reason::LockSuspended, "it to be no longer suspended".to_owned()),
             Obstacle::Recovering => {
-                (Reason::LockRecovering, "holders to report back, as Redis may have lost data".to_owned())
+                (Reason::LockRecovering, format!("the end of a hold-back. {}", why_held_back(lock.found_empty)))
             }
             _ => return None,
         };
-        Some(Self(reason, format!("the first in the queue of Lock {lock} waits for {what}")))
+        Some(Self(reason, format!("the first in the queue of Lock {} waits for {what}", lock.name)))
     }
 }
 

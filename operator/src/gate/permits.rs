@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use penstock_core::{
-    Acquire, Client, Key, Lock, LockSpec, MaxLocks, Name, Obstacle, Permit, ResourceId, Result, Token,
-};
+use penstock_core::{Acquire, Client, Key, Lock, LockSpec, LockStatus, Name, Permit, ResourceId, Result, Token};
 
 use super::pod::{Pod, Uid};
 use crate::key::{is_dns_name, is_dns_subdomain};
@@ -36,19 +34,13 @@ impl Permits {
         self.lock.declaration().await
     }
 
-    /// Whether Redis still holds grants back after a loss of data.
-    pub async fn is_recovering(&self) -> Result<bool> {
-        Ok(self.lock.status().await?.recovering)
-    }
-
-    /// What keeps the first waiter waiting.
-    pub async fn obstacle(&self) -> Result<Option<Obstacle>> {
-        Ok(self.lock.status().await?.waiting_for)
+    pub async fn status(&self) -> Result<LockStatus> {
+        self.lock.status().await
     }
 
     /// The wait for a pod's turn. Only this names its costs, so putting a permit back charges nothing.
     pub fn ask(&self, pod: &Pod) -> Result<Acquire> {
-        let mut lock = self.handle(pod)?.priority(pod.terms.priority);
+        let mut lock = self.handle(pod).priority(pod.terms.priority);
         for cost in &pod.terms.costs.0 {
             lock = lock.cost(cost.rate().as_str(), cost.amount())?;
         }
@@ -62,7 +54,7 @@ impl Permits {
 
     /// Extends the pod's permit, or puts it back whether or not there is room. True if it was missing.
     pub async fn reclaim(&self, pod: &Pod, token: Token) -> Result<bool> {
-        self.handle(pod)?.reclaim_detached(&self.owner(&pod.uid, &pod.name), token, TTL).await
+        self.handle(pod).reclaim_detached(&self.owner(&pod.uid, &pod.name), token, TTL).await
     }
 
     pub async fn release(&self, pod: &Pod) -> Result<()> {
@@ -83,11 +75,9 @@ impl Permits {
         Ok(ours.collect())
     }
 
-    fn handle(&self, pod: &Pod) -> Result<Lock> {
-        let weight = pod.terms.weight;
-        // Should the declaration go missing during the wait, the request's own limit admits it only alone.
-        let alone = MaxLocks::new(weight.get())?;
-        Ok(self.under(pod.terms.key.as_ref()).instance(pod.name.clone()).weight(weight).max_locks(alone))
+    /// It names no limit, so Redis grants nothing while the Lock is not declared.
+    fn handle(&self, pod: &Pod) -> Lock {
+        self.under(pod.terms.key.as_ref()).instance(pod.name.clone()).weight(pod.terms.weight)
     }
 
     fn under(&self, key: Option<&Key>) -> Lock {

@@ -100,6 +100,7 @@ fn rejects_bad_values_and_names_the_fix() {
         ("operator: {replica: 2}", "replica"),
         ("operator: {watchNamespaces: [Team]}", "watchNamespaces"),
         ("redis: {url: 'host:6379'}", "must start with redis://"),
+        ("redis: {url: 'memory://'}", "must start with redis://"),
         ("redis: {url: 'redis://:hunter2@host'}", "use redis.username and redis.existingSecret"),
         ("redis: {url: 'user:hunter2@host'}", "use redis.username and redis.existingSecret"),
         ("redis: {url: 'redis://host', tls: {existingSecret: tls}}", "start it with rediss://"),

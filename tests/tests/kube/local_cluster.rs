@@ -33,6 +33,7 @@ fn its_two_export_lines_lead_to_a_working_cluster() {
     let session = r#"
         echo '{"apiVersion": "penstock.dev/v1alpha1", "kind": "Lock", "metadata": {"name": "database"}}' | kubectl apply -f -
         kubectl wait plock/database --for=condition=Ready --timeout=60s
+        kubectl wait plock/database --for=condition=Available --timeout=0
         kubectl run job --image=none --labels=penstock.dev/lock=database
         kubectl wait pod/job '--for=jsonpath={.metadata.annotations.penstock\.dev/token}' --timeout=60s
         redis-cli -u "$PENSTOCK_REDIS_URL" keys '*'

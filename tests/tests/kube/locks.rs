@@ -21,7 +21,7 @@ fn kubectl_shows_the_limit_and_who_holds_and_waits() {
 
     let table = stack.kubectl("get penstock").split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in [
-        "NAME LIMIT HELD WAITING AVAILABLE READY AGE lock.penstock.dev/database 1 1 1 False True",
+        "NAME LIMIT TOTAL HELD WAITING AVAILABLE READY AGE lock.penstock.dev/database 1 1 1 1 False True",
         "NAME COUNT IDLE SUSPEND READY AGE tracker.penstock.dev/http 0 True false True",
     ] {
         assert!(table.contains(expected), "{table}");
@@ -31,7 +31,7 @@ fn kubectl_shows_the_limit_and_who_holds_and_waits() {
         assert!(description.contains(expected), "{description}");
     }
     let labels = format!(r#"{{kind="Lock",namespace="{}",name="database"}}"#, stack.namespace);
-    for gauge in ["lock_limit", "lock_held", "lock_waiting", "resource_ready"] {
+    for gauge in ["lock_limit", "lock_total_limit", "lock_held", "lock_waiting", "resource_ready"] {
         assert_eq!(stack.operator.metric(&format!("{gauge}{labels}")), 1, "{gauge}");
     }
 
@@ -65,13 +65,28 @@ fn scaling_up_admits_a_waiter_and_suspending_admits_nobody() {
 #[test]
 fn status_lists_twenty_holders_and_counts_them_all() {
     let stack = Stack::start();
-    stack.declare("Lock", "tenants", json!({"maxLocks": 2}));
+    stack.declare("Lock", "tenants", json!({"maxLocks": 2, "perKey": true}));
     let keyed = |tenant| stack.client.lock("tenants").unwrap().key(Key::new(format!("tenant-{tenant}")).unwrap());
     let _permits: Vec<_> = (0..25).map(|tenant| wait(keyed(tenant).acquire()).unwrap()).collect();
 
     let lock = stack.await_object("locks/tenants", |lock| lock["status"]["held"] == 25);
     assert_eq!(items(&lock["status"]["holders"]).len(), 20);
     assert_eq!(lock["status"]["holders"][0]["key"], "tenant-0");
+}
+
+#[test]
+fn a_lock_takes_keys_only_once_its_spec_says_so_and_then_shows_that_it_has_no_total() {
+    let stack = Stack::start();
+    stack.declare("Lock", "tenants", json!({"maxLocks": 1}));
+    let keyed = |key| stack.client.lock("tenants").unwrap().key(Key::new(key).unwrap());
+    assert!(wait(keyed("a").acquire()).unwrap_err().to_string().contains("perKey: true"));
+
+    stack.declare("Lock", "tenants", json!({"maxLocks": 1, "perKey": true}));
+    let _permits = ["a", "b"].map(|key| wait(keyed(key).acquire()).unwrap());
+    let table = stack.kubectl("get plock").split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(table.contains("tenants 1 none (per key)"), "{table}");
+    let metrics = stack.operator.metrics();
+    assert!(metrics.contains("lock_limit{") && !metrics.contains("lock_total_limit{"), "{metrics}");
 }
 
 #[test]

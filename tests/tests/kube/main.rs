@@ -4,6 +4,7 @@
 
 mod chart;
 mod election;
+mod empty_redis;
 mod harness;
 mod lifecycle;
 mod local_cluster;
@@ -12,6 +13,7 @@ mod outages;
 mod ownership;
 mod pacing;
 mod pod_faults;
+mod pod_keys;
 mod pod_pacing;
 mod pod_policies;
 mod pods;
@@ -19,6 +21,7 @@ mod production_redis;
 mod schema;
 mod trackers;
 mod ui;
+mod upgrade;
 mod worker;
 
 #[expect(dead_code, reason = "the tests of `penstock serve` use the rest")]

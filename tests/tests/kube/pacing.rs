@@ -17,9 +17,10 @@ fn a_total_bounds_all_keys_and_the_status_says_so_until_it_is_removed() {
     let waiter = RUNTIME.spawn(keyed("b").acquire().into_future());
     stack.await_object("locks/database", |lock| lock["status"]["waitingFor"] == "total");
     let table = stack.kubectl("get plock -o wide").split_whitespace().collect::<Vec<_>>().join(" ");
-    assert!(table.contains("REASON TOTAL WAITING-FOR") && table.ends_with("TotalInUse 1 total"), "{table}");
+    assert!(table.contains("LIMIT TOTAL") && table.contains("database 2 1 "), "{table}");
+    assert!(table.contains("REASON WAITING-FOR") && table.ends_with("TotalInUse total"), "{table}");
 
-    stack.declare("Lock", "database", json!({"maxLocks": 2}));
+    stack.declare("Lock", "database", json!({"maxLocks": 2, "perKey": true}));
     let _second = wait(waiter).unwrap().unwrap();
     let lock = stack.await_condition("locks/database", "Available", "True/PermitFree");
     assert_eq!(lock["status"]["waitingFor"], Value::Null);

@@ -155,7 +155,7 @@ fn a_larger_limit_admits_pods_and_a_smaller_one_evicts_none() {
 
 #[test]
 fn keys_weights_and_priorities_come_from_annotations() {
-    let gated = Gated::start(json!({"maxLocks": 2}));
+    let gated = Gated::start(json!({"maxLocks": 2, "perKey": true}));
     gated.create("heavy", json!({"weight": "2"}));
     gated.await_line(&["heavy"], &[]);
     gated.create("keyed", json!({"key": "tenant {42}/é", "weight": "2"}));
@@ -196,6 +196,7 @@ fn pods_stay_gated_until_their_lock_is_declared_and_again_once_it_is_deleted() {
     eventually("the declaration is gone", || gated.declared_limit("database").is_none());
     gated.report("a", "Succeeded");
     gated.await_line(&[], &[]);
+    assert_eq!(gated.status().max_locks, 0, "no pod brings a limit of its own");
     gated.declare("Lock", "database", json!({"maxLocks": 1}));
     gated.await_line(&["b"], &[]);
 }

@@ -20,6 +20,9 @@ spec:
     - jsonPath: .spec.maxLocks
       name: Limit
       type: integer
+    - jsonPath: .status.total
+      name: Total
+      type: string
     - jsonPath: .status.held
       name: Held
       type: integer
@@ -43,10 +46,6 @@ spec:
       name: Reason
       priority: 1
       type: string
-    - jsonPath: .spec.maxTotal
-      name: Total
-      priority: 1
-      type: integer
     - jsonPath: .status.waitingFor
       name: Waiting-For
       priority: 1
@@ -77,9 +76,9 @@ spec:
                 default: 5
                 description: >-
                   The most weight that may be held at once, from 1 to 100000. A permit weighs 1
-                  unless its client asks for more, and each key has this limit to itself. Raising it
-                  admits waiters at once. Lowering it revokes nothing. `kubectl scale --replicas`
-                  sets it.
+                  unless its client asks for more. If the Lock takes keys, each has this limit to
+                  itself. Raising it admits waiters at once. Lowering it revokes nothing. `kubectl
+                  scale --replicas` sets it.
                 format: int32
                 maximum: 100000
                 type: integer
@@ -89,8 +88,8 @@ spec:
               maxTotal:
                 description: >-
                   The most weight that may be held at once over all keys, and no key, together,
-                  from 1 to 100000. When it binds, the key that holds least is served first. Without
-                  it, nothing bounds the keys together.
+                  from 1 to 100000. When it binds, the key that holds least is served first. With
+                  it, the Lock takes keys.
                 format: int64
                 maximum: 100000
                 minimum: 1
@@ -110,6 +109,12 @@ spec:
                 x-kubernetes-validations:
                 - rule: self >= 0 && self <= 255
                   message: must be from 0 to 255
+              perKey:
+                description: >-
+                  Gives each key maxLocks to itself, with no bound on all of them together. A
+                  request with a key is refused unless the Lock has this, maxTotal or a rate with
+                  perKey.
+                type: boolean
               rates:
                 description: "How fast permits may be granted: up to 4 rates with different names. A grant needs all of them, and costs 1 of each unless its request names a cost."
                 items:
@@ -274,6 +279,9 @@ spec:
                   has seen one.
                 format: int64
                 type: integer
+              total:
+                description: "The most weight that may be held over all keys together: a number, or \"none (per key)\" where only each key has a limit. Absent while the Lock is not Ready."
+                type: string
               waiters:
                 description: The first 20 waiters, by priority and then by arrival.
                 items:

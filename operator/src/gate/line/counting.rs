@@ -52,7 +52,7 @@ impl Line {
             return Ok(());
         }
         tracing::warn!(lock = %self.id, pods = missing.len(), "counted pods that Redis did not know of");
-        if self.permits.is_recovering().await? {
+        if self.permits.status().await?.recovering {
             return Ok(());
         }
         // Nothing held grants back meanwhile, so any that is not used yet may be one too many.

@@ -30,7 +30,7 @@ use crate::gate::permits::{Held, Permits};
 use crate::gate::pod::{Pod, Stage, Uid};
 use crate::metrics::Metrics;
 
-/// Well within the shortest hold-back, of two seconds.
+/// Well within a hold-back.
 const REDIS_RETRY: Duration = Duration::from_millis(500);
 const PATCH_RETRY: Duration = Duration::from_secs(2);
 

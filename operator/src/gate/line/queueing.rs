@@ -52,6 +52,12 @@ impl Line {
     pub(super) async fn on_answer(&mut self, uid: &Uid, outcome: Result<Permit>) -> Result<()> {
         let used = match outcome {
             Ok(permit) => self.use_grant(uid, permit).await,
+            Err(error) if error.is_undeclared() => {
+                // Every pod is then told, and they queue in their order once the Lock is back.
+                self.declaration = None;
+                self.leave_queue();
+                Ok(())
+            }
             Err(error) if matches!(error.kind(), ErrorKind::Overweight | ErrorKind::Invalid) => {
                 self.refuse(uid, Reason::RequestRefused, error.to_string());
                 Ok(())
@@ -63,9 +69,8 @@ impl Line {
     }
 
     async fn use_grant(&mut self, uid: &Uid, permit: Permit) -> Result<()> {
-        let (declaration, uncounted) = tokio::try_join!(self.permits.declaration(), self.has_lost_a_pod())?;
-        // Without the Lock, or without the pods that run, this was no grant under its limit.
-        if declaration.is_none() || uncounted {
+        // Without the pods that run, this was no grant under the limit.
+        if self.has_lost_a_pod().await? {
             self.leave_queue();
             self.doubt(Duration::ZERO);
         } else if let Some(member) = self.members.get(uid) {
@@ -93,7 +98,7 @@ impl Line {
     pub(super) async fn check(&mut self) -> Result<()> {
         self.check_declaration().await?;
         if !self.waits.is_empty()
-            && let Some(cause) = self.permits.obstacle().await?.and_then(|found| Cause::of(&self.id.name, &found))
+            && let Some(cause) = Cause::of(&self.permits.status().await?)
         {
             for member in self.members.values_mut() {
                 member.explain(&self.shared.events, &self.id.namespace, &cause);

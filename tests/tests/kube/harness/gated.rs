@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use penstock_core::{Lock, LockStatus};
-use penstock_testkit::eventually;
+use penstock_testkit::{Redis, eventually};
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -20,7 +20,11 @@ impl Gated {
     }
 
     pub fn start_on(release: Release, spec: Value) -> Self {
-        let stack = Stack::start_with(release, json!({"podGate": {"enabled": true}}));
+        Self::start_beside(release, spec, Redis::start())
+    }
+
+    pub fn start_beside(release: Release, spec: Value, redis: Redis) -> Self {
+        let stack = Stack::start_beside(release, json!({"podGate": {"enabled": true}}), redis);
         await_policies(&stack);
         if !spec.is_null() {
             stack.declare("Lock", "database", spec);

@@ -53,9 +53,13 @@ impl Release {
     /// Installs or upgrades with exactly these values, and returns what Helm prints.
     #[track_caller]
     pub fn install_chart(&self, chart: &Path, values: &Value) -> String {
+        self.try_install_chart(chart, values).unwrap()
+    }
+
+    pub fn try_install_chart(&self, chart: &Path, values: &Value) -> Result<String, String> {
         let mut helm = self.plane.tool("helm");
         helm.args(["upgrade", "--install", "-n", &self.namespace, "-f", "-", "penstock"]).arg(chart);
-        run(&mut helm, &values.to_string()).unwrap()
+        run(&mut helm, &values.to_string())
     }
 
     pub fn uninstall(&self) {

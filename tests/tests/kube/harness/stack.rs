@@ -21,8 +21,11 @@ impl Stack {
         Self::start_with(Release::on(Plane::shared()), json!({}))
     }
 
-    pub fn start_with(release: Release, mut values: Value) -> Self {
-        let redis = Redis::start();
+    pub fn start_with(release: Release, values: Value) -> Self {
+        Self::start_beside(release, values, Redis::start())
+    }
+
+    pub fn start_beside(release: Release, mut values: Value, redis: Redis) -> Self {
         values["redis"]["url"] = redis.url().into();
         release.install(values);
         Self {
