@@ -242,18 +242,14 @@ async def fleet(penstock: Path, component: Path) -> AsyncIterator[Bench]:
     temporal += ["--ip", "127.0.0.1", "--port", str(temporal_port)]
     for setting in SERVER_SETTINGS:
         temporal += ["--dynamic-config-value", setting]
-    serve = [
-        str(penstock),
-        "serve",
-        str(component),
-        "--redis",
-        f"redis://127.0.0.1:{redis_port}",
-    ]
+    command = [str(penstock), "--redis", f"redis://127.0.0.1:{redis_port}"]
+    serve = [*command, "serve", str(component)]
     serve += ["--temporal", address, "--task-queue", "penstock"]
     serve += ["--probe-listen", f"127.0.0.1:{probe_port}"]
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(running(redis, folder, redis_port))
+        await asyncio.to_thread(subprocess.run, [*command, "init"], check=True)
         stack.enter_context(
             running(temporal, folder, temporal_port, GOGC="400", GOMEMLIMIT="2GiB")
         )

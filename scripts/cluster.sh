@@ -58,6 +58,20 @@ gates_pods() {
   [[ $(kubectl run probe --image none --labels penstock.dev/lock=probe --dry-run=server -o yaml 2>&1) == *"$expected"* ]]
 }
 
+has_run_for() { (($(redis-cli -u "$1" info server | tr -dc '[:print:]\n' | sed -n 's/^uptime_in_seconds://p') >= $2)); }
+
+# An empty Redis holds grants back. The `penstock` beside the operator can say that this one is new.
+init_redis() {
+  local penstock=$1 url=$2
+  if [[ -x $penstock ]]; then
+    PENSTOCK_REDIS_URL=$url "$penstock" init >&2
+  else
+    echo "Waiting until Redis has run for 16 s, as an empty one grants nothing before. After 'make build', 'penstock init' spares that." >&2
+    # Redis counts whole seconds, and Penstock allows for one too many.
+    await $! "$dir/redis.log" has_run_for "$url" 17
+  fi
+}
+
 up() {
   require redis-server redis-cli kubectl helm ps
   down
@@ -83,6 +97,7 @@ up() {
 
   # Settings for another Redis, left in the caller's shell, must not reach this one's operator.
   unset "${!PENSTOCK_REDIS_@}" "${!REDIS_@}"
+  init_redis "$(dirname "$1")/penstock" "$url"
   KUBECONFIG=$dir/operator.kubeconfig PENSTOCK_REDIS_URL=$url start operator "$1" --listen 127.0.0.1:0 --pod-gate
   await $! "$dir/operator.log" grep -q 'watching every resource' "$dir/operator.log"
 

@@ -52,9 +52,13 @@ class Binary(Case):
         self.container.write("/etc/resolv.conf", f"nameserver {NAME_SERVER}\n")
 
     def execute(self, url: str) -> subprocess.CompletedProcess[str]:
-        command = ("--lock", "database", "--", "penstock-operator", "--version")
+        penstock = (*image.process["args"], "--redis", url)
+        initialised = self.container.run(*penstock, "init")
+        if initialised.returncode != 0:
+            return initialised
+        lock = ("--lock", "database", "--max-locks", "1")
         return self.container.run(
-            *image.process["args"], "--redis", url, "exec", *command
+            *penstock, "exec", *lock, "--", "penstock-operator", "--version"
         )
 
     def assert_finds_names(self) -> None:
