@@ -1,5 +1,6 @@
 //! What Penstock survives, shown from outside against real servers. docs/reference/guarantees.md cites these tests.
 
+mod a_million_keys;
 mod data_loss;
 mod empty;
 mod failover;
@@ -18,10 +19,9 @@ mod scale;
 mod scene;
 mod server;
 mod support;
-mod tenants;
 mod topologies;
 mod urls;
 mod variables;
 
 // Many wait out a hold-back of 16 s.
-penstock_testkit::run_side_by_side!(10);
+penstock_testkit::run_side_by_side!(16);

@@ -1,9 +1,9 @@
-//! Very many leases, and very many keys.
+//! Very many leases, and very many events.
 
 use futures::future::try_join_all;
 use futures::{FutureExt, StreamExt, stream};
-use penstock_core::{Key, Kind, Threshold, Undeclare};
-use penstock_testkit::{Clock, Proxy, Redis, eventually};
+use penstock_core::{Kind, Threshold, Undeclare};
+use penstock_testkit::{Clock, Proxy, Redis};
 
 use crate::support::*;
 
@@ -60,30 +60,6 @@ async fn a_restart_in_the_middle_of_a_sweep_leaves_no_lapsed_guard_behind() {
     clock.set_ahead_by(40);
     assert!(!http(&client).is_blocked().await.unwrap());
     assert_eq!(redis.keys(), [ROOT]);
-}
-
-/// One permit stays held, so that the lock itself is never simply deleted.
-#[tokio::test]
-async fn a_million_keys_used_once_leave_no_memory_behind_and_tokens_still_rise() {
-    const KEYS: u32 = 1_000_000;
-    let redis = Redis::start();
-    let client = connect(redis.config(), FOREVER).await;
-    let lock = database(&client);
-    let keyed = |number: u32| lock.clone().key(Key::new(format!("tenant-{number}")).unwrap());
-    let memory = || redis.info("used_memory").unwrap().parse::<u64>().unwrap();
-    let _kept = hold(&lock).await;
-    let (before, fields) = (memory(), redis.query::<u64>(&["HLEN", ENTRIES]));
-
-    let once =
-        stream::iter(0..KEYS).map(async |number| keyed(number).try_acquire().await.unwrap().expect("room").token());
-    let highest = once.buffer_unordered(500).fold(None, async |highest, token| highest.max(Some(token))).await;
-    client.flush().await;
-
-    assert_eq!(redis.keys(), [ROOT, ENTRIES]);
-    assert_eq!(redis.query::<u64>(&["HLEN", ENTRIES]), fields);
-    // Less than a byte for each key. Redis keeps some buffers and statistics.
-    eventually("the memory returns", || memory() < before + u64::from(KEYS));
-    assert!(Some(hold(&keyed(0)).await.token()) > highest);
 }
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! Very many keys under a total and a rate for each.
+//! Very many keys. Tests start in the order of their names, so these long ones run while the others wait.
 
 use futures::{StreamExt, stream};
 use penstock_core::{Key, LockSpec};
@@ -8,6 +8,30 @@ use serde_json::json;
 use crate::support::*;
 
 const ENTRIES: &str = "penstock:{0}:v1:lock:default/database";
+
+/// One permit stays held, so that the lock itself is never simply deleted.
+#[tokio::test]
+async fn a_million_keys_used_once_leave_no_memory_behind_and_tokens_still_rise() {
+    const KEYS: u32 = 1_000_000;
+    let redis = Redis::start();
+    let client = connect(redis.config(), FOREVER).await;
+    let lock = database(&client);
+    let keyed = |number: u32| lock.clone().key(Key::new(format!("tenant-{number}")).unwrap());
+    let memory = || redis.info("used_memory").unwrap().parse::<u64>().unwrap();
+    let _kept = hold(&lock).await;
+    let (before, fields) = (memory(), redis.query::<u64>(&["HLEN", ENTRIES]));
+
+    let once =
+        stream::iter(0..KEYS).map(async |number| keyed(number).try_acquire().await.unwrap().expect("room").token());
+    let highest = once.buffer_unordered(500).fold(None, async |highest, token| highest.max(Some(token))).await;
+    client.flush().await;
+
+    assert_eq!(redis.keys(), [ROOT, ENTRIES]);
+    assert_eq!(redis.query::<u64>(&["HLEN", ENTRIES]), fields);
+    // Less than a byte for each key. Redis keeps some buffers and statistics.
+    eventually("the memory returns", || memory() < before + u64::from(KEYS));
+    assert!(Some(hold(&keyed(0)).await.token()) > highest);
+}
 
 /// More ask at once than the total admits, so keys pass through the queue's indexes too.
 #[tokio::test]
