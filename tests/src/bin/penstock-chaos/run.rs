@@ -5,8 +5,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use penstock_testkit::history::plan::RESIZES;
-use penstock_testkit::history::{Event, History, Journals};
+use penstock_testkit::history::plan::{LockName, RESIZES};
+use penstock_testkit::history::{Event, History, Hold, Journals, Subject};
 
 use crate::faults::Fault;
 use crate::strikes::{strike_client, strike_server};
@@ -34,8 +34,9 @@ pub fn history_of(world: &World<'_>, mut rng: Rng) -> History {
             }
         }
     });
+    members.iter().for_each(|member| member.proxy.heal());
+    work_in_calm(world, &mut journals);
     for member in &mut members {
-        member.proxy.heal();
         member.process.stdin.take();
         world.journal.write(&Event::Survived(member.number));
     }
@@ -44,6 +45,14 @@ pub fn history_of(world: &World<'_>, mut rng: Rng) -> History {
     members.iter_mut().for_each(|member| world.kill(member));
     world.catch_up(&mut journals);
     journals.history
+}
+
+/// Order and fair share are checked only between upsets, and hold-backs may have filled all that time.
+fn work_in_calm(world: &World<'_>, journals: &mut Journals) {
+    const GRANTS: usize = 150;
+    let before = journals.history.holds.len();
+    let is_totalled = |hold: &&Hold| matches!(hold.subject, Subject::Permit(LockName::Totalled, _));
+    world.wait_until(journals, |history| history.holds[before..].iter().filter(is_totalled).count() >= GRANTS);
 }
 
 /// Deals every fault of `kinds` once, in random order, and then more for as long as more are wanted.
