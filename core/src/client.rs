@@ -6,7 +6,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use tokio::sync::broadcast::error::RecvError;
 
 use crate::{
-    Error, EventsFrom, Finding, Kind, Lock, Name, Namespace, ResourceId, Result, Tracker, Update,
+    Error, EventsFrom, Finding, Kind, Lock, Name, Namespace, ResourceId, Result, Severity, Tracker, Update,
     backend::Extent,
     protocol::{Op, PATIENCE, Terms},
     session::{Resource, Session, Settings, nearest_declared},
@@ -209,7 +209,11 @@ impl Client {
 
     /// Checks whether the backend is set up to keep limits safely.
     pub async fn diagnose(&self) -> Vec<Finding> {
-        self.session.backend.diagnose().await
+        let mut findings = self.session.backend.diagnose().await;
+        if findings.iter().all(|finding| finding.severity != Severity::Problem) {
+            findings.extend(self.hold_back_finding().await);
+        }
+        findings
     }
 }
 

@@ -1,9 +1,9 @@
 //! Telling a new Redis from one that has lost its data.
 
 use crate::{
-    Client, Error, Result,
+    Client, Error, Finding, Result, Severity,
     protocol::{GRACE, Op, View},
-    session::RESTARTED,
+    session::{RESTARTED, why_held_back},
 };
 
 impl Client {
@@ -34,5 +34,14 @@ impl Client {
             ))),
             None => Ok(is_new),
         }
+    }
+
+    /// A warning while any partition holds grants back.
+    pub(crate) async fn hold_back_finding(&self) -> Option<Finding> {
+        let views = self.session.backend.ask_partitions(Op::Read { watch: false }).await.ok()?;
+        let left = views.iter().filter_map(|view| view.hold_back).max()?;
+        let why = why_held_back(views.iter().all(|view| view.found_empty));
+        let (message, fix) = (format!("grants are held back {why}"), format!("wait {}s", left.as_secs() + 1));
+        Some(Finding { check: "hold-back", severity: Severity::Warning, message, fix: Some(fix) })
     }
 }

@@ -28,6 +28,9 @@ pub(super) async fn refusal(session: &Session, resource: &Resource, terms: &Term
     let nearest = tokio::time::timeout(SUGGESTION_PATIENCE, nearest_declared(session, id, LISTING_KEPT)).await;
     let fix = match nearest {
         Ok(Ok(Some(nearest))) => format!("did you mean {nearest}?"),
+        _ if may_be_lost && resource.view().found_empty => {
+            "declare it, and if Redis is new, run `penstock init`".to_owned()
+        }
         _ if may_be_lost => "try again, or declare it".to_owned(),
         _ if terms.require_declared => "declare it, or check its name and namespace".to_owned(),
         _ => "check its name and namespace, declare it, or give a limit (--max-locks, max_locks)".to_owned(),

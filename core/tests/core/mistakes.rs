@@ -157,6 +157,17 @@ async fn a_try_during_a_hold_back_is_told_from_one_at_a_full_or_suspended_lock()
 }
 
 #[tokio::test]
+async fn on_an_empty_redis_a_refusal_and_the_diagnosis_name_init() {
+    let redis = Redis::builder().without_init().start();
+    let client = Client::connect(redis.url()).await.unwrap();
+    let names_init = async || client.diagnose().await.iter().any(|finding| finding.message.contains("penstock init"));
+    let refusal = tracker(&client).require_declared().is_blocked().await.unwrap_err();
+    assert!(refusal.to_string().contains("penstock init"), "{refusal}");
+    assert!(names_init().await);
+    assert!(client.init().await.unwrap() && !names_init().await);
+}
+
+#[tokio::test]
 async fn a_wait_that_is_shorter_than_an_answer_takes_blames_nothing_falsely() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port());
