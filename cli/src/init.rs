@@ -17,8 +17,8 @@ Examples:
   penstock init --upgrade    # shut out the clients of Penstock 0.1 that are still connected
 
 An empty Redis may be new, or may just have lost its holders, so it holds grants back for up to
-a lease. Run this once, where the Redis is made, and never when a job starts. It waits a second for
-clients that knew this Redis, and exits with 69 if Redis is recovering from a loss.";
+a lease. Run this once, where the Redis is made, and never when a job starts. It waits up to 4
+seconds for clients that knew this Redis, and exits with 69 if Redis is recovering from a loss.";
 
 /// It usually follows the command that starts Redis, which may not listen yet.
 const START_TIMEOUT: Duration = Duration::from_secs(2);
@@ -51,7 +51,7 @@ pub async fn run(globals: Globals, Args { upgrade }: Args) -> Outcome {
     };
     let explain = async {
         sleep(EXPLAIN_AFTER).await;
-        term::note("waiting a second, in which any client that knew this Redis can show that it has lost data");
+        term::note("waiting up to 4 seconds, in which any client that knew this Redis can show that it has lost data");
         pending().await
     };
     let was_new = tokio::select! {
@@ -60,7 +60,7 @@ pub async fn run(globals: Globals, Args { upgrade }: Args) -> Outcome {
     };
     term::out(match was_new {
         true => "Redis is marked as new, and grants at once\n",
-        false => "Redis is ready: it has this version's format, and holds nothing back\n",
+        false => "nothing to do: Redis is already set up for this version\n",
     })?;
     Ok(Exit::DONE)
 }

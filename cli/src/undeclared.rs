@@ -22,6 +22,18 @@ pub async fn check_tracker(client: &Client, name: &Name, allow_undeclared: bool,
     Ok(())
 }
 
+/// Checks the tracker that `exec --track` is about to count in. Under a misspelt name the work would leave the
+/// declared one idle.
+pub async fn check_tracked(client: &Client, name: &Name) -> Result<()> {
+    let read = client.tracker(name)?.require_declared().is_blocked().await;
+    if read.is_err_and(|error| error.is_undeclared())
+        && let Ok(Some(_)) = client.nearest_declared(Kind::Tracker, name).await
+    {
+        return Err(refusal(client, Kind::Tracker, name, "is not declared, so no drain may see this work").await);
+    }
+    Ok(())
+}
+
 /// Checks the lock that `back-off` is about to pause.
 pub async fn check_lock(client: &Client, name: &Name) -> Result<()> {
     if client.kinds_of(name).await?.contains(&Kind::Lock) {

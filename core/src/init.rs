@@ -1,25 +1,32 @@
 //! Telling a new Redis from one that has lost its data.
 
+use std::time::Duration;
+
 use crate::{
     Client, Error, Finding, Result, Severity,
     protocol::{GRACE, Op, View},
     session::{RESTARTED, why_held_back},
 };
 
+/// A client whose link was left half-open probes it within a second, gives it up after two more, and reconnects.
+const LONGEST_RETURN: Duration = Duration::from_secs(4);
+
 impl Client {
     /// Says that this Redis is new, so that it grants at once. Nothing else tells a new Redis from one that has just
     /// lost its holders, so until then grants are held back while its uptime is under a lease and a second.
     ///
-    /// It first gives clients that knew this Redis a second to reconnect and show otherwise. Call it once, by hand or
-    /// where the Redis is made, and never when a program starts. Returns `false` if there was nothing to do.
+    /// It first gives clients that knew this Redis up to 4 seconds to reconnect and show otherwise. Call it once, by
+    /// hand or where the Redis is made, and never when a program starts. Returns `false` if there was nothing
+    /// to do.
     ///
     /// # Errors
     /// [`Unavailable`](crate::ErrorKind::Unavailable) if Redis is recovering from a loss, or cannot be reached.
     pub async fn init(&self) -> Result<bool> {
         let ask = async |op| self.session.backend.ask_partitions(op).await;
         let mut views = ask(Op::Read { watch: false }).await?;
-        if views.iter().any(|view| view.found_empty) {
-            tokio::time::sleep(GRACE).await;
+        if let Some(since_loss) = views.iter().filter(|view| view.found_empty).filter_map(|view| view.since_loss).min()
+        {
+            tokio::time::sleep(LONGEST_RETURN.saturating_sub(since_loss).max(GRACE)).await;
             views = ask(Op::Read { watch: false }).await?;
         }
         // One partition with a past shows that the others are not new either.

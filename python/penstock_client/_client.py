@@ -172,9 +172,9 @@ class Client:
     def init(self) -> bool:
         """Says that this Redis is new, so that it grants at once, as `penstock init` does.
 
-        Call it once, where the Redis is made, and never when a program starts. It waits a second
-        for clients that knew this Redis, returns `False` if there was nothing to do, and raises
-        `Unavailable` if Redis is recovering from a loss.
+        Call it once, where the Redis is made, and never when a program starts. It waits up to 4
+        seconds for clients that knew this Redis, returns `False` if there was nothing to do, and
+        raises `Unavailable` if Redis is recovering from a loss.
         """
         return wait(self._native.init())
 

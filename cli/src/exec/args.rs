@@ -10,6 +10,7 @@ use crate::costs;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("needs").args(["locks", "track", "drain"]).required(true).multiple(true)))]
+#[command(group(ArgGroup::new("trackers").args(["track", "drain"]).multiple(true)))]
 #[command(override_usage = "penstock exec [OPTIONS] <--lock NAME|--track NAME|--drain NAME> -- COMMAND...")]
 pub struct Args {
     /// Hold a permit of this lock while the command runs (repeatable)
@@ -52,8 +53,8 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     pub(super) drain: Option<Name>,
 
-    /// Drain a tracker that is not declared, although a misspelt name is idle at once
-    #[arg(long, requires = "drain")]
+    /// Use a tracker that is not declared, although a misspelt name is idle at once
+    #[arg(long, requires = "trackers")]
     pub(super) allow_undeclared: bool,
 
     /// What `penstock status` shows beside this holder [default: the command's name]

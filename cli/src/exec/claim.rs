@@ -44,6 +44,9 @@ impl<'a> Claim<'a> {
         if let Some(name) = &args.drain {
             undeclared::check_tracker(client, name, args.allow_undeclared, &args.locks).await?;
         }
+        if let Some(name) = args.track.as_ref().filter(|_| !args.allow_undeclared) {
+            undeclared::check_tracked(client, name).await?;
+        }
         let locks = args.locks.iter().map(|name| lock(client, args, name)).collect::<Result<Vec<_>>>()?;
         let costs = costs::assign(&args.costs, &locks).await?;
         let priced = locks.into_iter().zip(&costs).map(|(lock, costs)| {

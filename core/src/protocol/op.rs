@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Ask, Config, EntryId, Page, Terms};
+use super::{Ask, Config, EntryId, Page, Terms, View};
 use crate::{Cost, Key};
 
 #[derive(Clone, Debug)]
@@ -135,4 +135,17 @@ pub(crate) struct Handover {
     pub stamp: u64,
     pub token: u64,
     pub shared: bool,
+}
+
+impl View {
+    /// The operations that put back what an earlier view had, and Redis has lost since.
+    pub fn restorations(&self, earlier: &Self) -> Vec<Op> {
+        if self.epoch <= earlier.epoch {
+            return Vec::new();
+        }
+        let version = |view: &Self| view.config.as_ref().map(|config| config.version);
+        let config = earlier.config.clone().filter(|_| version(self) < version(earlier));
+        let lease = Some(earlier.longest_lease).filter(|lease| *lease > self.longest_lease);
+        config.map(Op::Restore).into_iter().chain(lease.map(Op::RestoreLease)).collect()
+    }
 }

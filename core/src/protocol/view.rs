@@ -2,10 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{
-    Op,
-    timing::{GRACE, RESTORE_WINDOW},
-};
+use super::timing::{GRACE, RESTORE_WINDOW};
 use crate::{
     Error, ErrorKind, Key, Lease, LockSpec, Obstacle, Owner, Rates, ResourceId, Result, Spec, Threshold, TrackerSpec,
     printable,
@@ -208,17 +205,6 @@ impl View {
     /// Whether it has something that must be put back if Redis loses it.
     pub fn is_worth_restoring(&self) -> bool {
         self.config.is_some() || !self.longest_lease.is_zero()
-    }
-
-    /// The operations that put back what an earlier view had, and Redis has lost since.
-    pub fn restorations(&self, earlier: &Self) -> Vec<Op> {
-        if self.epoch <= earlier.epoch {
-            return Vec::new();
-        }
-        let version = |view: &Self| view.config.as_ref().map(|config| config.version);
-        let config = earlier.config.clone().filter(|_| version(self) < version(earlier));
-        let lease = Some(earlier.longest_lease).filter(|lease| *lease > self.longest_lease);
-        config.map(Op::Restore).into_iter().chain(lease.map(Op::RestoreLease)).collect()
     }
 
     /// For how much longer holders that Redis forgot may still be at work.

@@ -39,9 +39,8 @@ fn steers_terminal(c: char) -> bool {
 /// Where the URLs in `text` have secrets, in order.
 fn secrets(text: &str) -> Vec<Range<usize>> {
     let mut found = Vec::new();
-    // Nearly all text ends here, at a fraction of the cost of setting up `split`.
     if !text.contains("://") {
-        return found;
+        return Vec::from_iter(secret_of_address(text));
     }
     let (mut start, mut is_redis) = (0, false);
     for piece in text.split("://") {
@@ -52,6 +51,22 @@ fn secrets(text: &str) -> Vec<Range<usize>> {
         start += piece.len() + "://".len();
     }
     found
+}
+
+/// The password in an address with no scheme: `user:password@host:port`, or `host:port,password=…`.
+fn secret_of_address(text: &str) -> Option<Range<usize>> {
+    let has_port = |address: &str| {
+        address
+            .rsplit_once(':')
+            .is_some_and(|(_, port)| port.split('/').next().is_some_and(|port| port.parse::<u16>().is_ok()))
+    };
+    let word = before(text, char::is_whitespace);
+    let is_password = |at: &usize| ends_with_in_any_case(&word[..*at], ",password");
+    if let Some(at) = word.match_indices('=').map(|(at, _)| at).find(is_password) {
+        return Some(at + 1..text.len());
+    }
+    let (login, _) = word.rsplit_once('@').filter(|(_, address)| has_port(address))?;
+    Some(login.find(':')? + 1..login.len())
 }
 
 /// The login, and all from the first secret parameter's value on. `rest` follows a `://`, and may go on after the URL.

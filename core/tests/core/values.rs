@@ -97,6 +97,8 @@ fn hides_the_secrets_in_urls_and_refuses_them_as_names() {
         ("redis://cache?password=s3@cret", "redis://***:***@***"),
         ("'redis+sentinel://a/m?db=1&sentinelPassword=s3&cret'", "'redis+sentinel://a/m?db=1&sentinelPassword=***'"),
         ("postgres://me:123@db/shop by a@b", "postgres://***:***@db/shop by a@b"),
+        ("default:s3cret@cache:6379/0", "default:***@cache:6379/0"),
+        ("cache:6380,password=s3cret,ssl=True", "cache:6380,password=***"),
         ("postgres://me:s3/cret@db", "postgres://***:***@db"),
         (r#"["https://a/?api_key=s3cret","amqp://u:p@b"]"#, r#"["https://a/?api_key=***","amqp://***:***@b"]"#),
     ] {
@@ -117,6 +119,8 @@ fn accepts_and_shows_urls_that_hold_no_secret() {
     for text in [
         "https://api.example.com:8443/@me/a:b@c?page=2",
         "ssh://git@example.com:22/repo",
+        "team/x:v1@sha256:abc",
+        "tenant:ada@example.com",
         "oci://localhost:5000/team/x:v1@sha256:abc",
         "oci://HOST[:PORT]/REPOSITORY[:TAG][@sha256:DIGEST]",
         "http://[::1]:80/a@b",

@@ -27,9 +27,9 @@ fn an_empty_redis_holds_grants_back_and_says_why_until_init() {
     eventually("it says why it waits", || waiter.stderr().contains("penstock init"));
     assert!(!site.has("ran"));
 
-    site.penstock("init").run().ok().says(&["waiting a second"]).prints(&["marked as new"]);
+    site.penstock("init").run().ok().says(&["waiting up to 4 seconds"]).prints(&["marked as new"]);
     waiter.finish().ok().says(&["starting the command"]);
-    site.penstock("init").run().ok().prints(&["holds nothing back"]);
+    site.penstock("init").run().ok().prints(&["already set up"]);
     site.exec(&format!("{PATIENT} --wait 0"), "true").run().ok();
 }
 
@@ -70,7 +70,7 @@ fn init_upgrades_format_1_under_its_clients_only_on_request() {
     }
     site.penstock("doctor").run().exits(69).prints(&["Penstock 0.1", "penstock init --upgrade"]);
     site.penstock("init --upgrade").run().ok().prints(&["upgraded", "shut out"]);
-    site.penstock("init --upgrade").run().ok().prints(&["holds nothing back"]);
+    site.penstock("init --upgrade").run().ok().prints(&["already set up"]);
 
     let plain = site.status_of("plain");
     assert_eq!([&plain["maxLocks"], &plain["held"], &plain["waiting"]], [3, 3, 3]);

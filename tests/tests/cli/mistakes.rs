@@ -10,11 +10,12 @@ fn site_with_declarations() -> Site {
     site
 }
 
-const SLIPS: [(&str, &str); 6] = [
+const SLIPS: [(&str, &str); 7] = [
     ("exec --lock databse -- touch ran", "lock default/database"),
     ("exec --lock database --lock databse -- touch ran", "lock default/database"),
     ("exec -n shop --lock database -- touch ran", "lock default/database"),
     ("exec --drain uplaods -- touch ran", "tracker default/uploads"),
+    ("exec --track uplaods -- touch ran", "tracker default/uploads"),
     ("wait uplaods", "tracker default/uploads"),
     ("back-off databse 1ms", "lock default/database"),
 ];
@@ -22,7 +23,7 @@ const SLIPS: [(&str, &str); 6] = [
 /// What makes an undeclared name good, unless declarations are required.
 const ON_PURPOSE: [(&str, &str); 5] = [
     ("exec --lock databse --max-locks 1 -- touch ran", "lock default/database"),
-    ("exec --track uplaods -- touch ran", "tracker default/uploads"),
+    ("exec --track uplaods --allow-undeclared -- touch ran", "tracker default/uploads"),
     ("exec --drain uplaods --allow-undeclared -- touch ran", "tracker default/uploads"),
     ("wait uplaods --allow-undeclared", "tracker default/uploads"),
     ("back-off databse 1ms --allow-undeclared", "lock default/database"),

@@ -219,6 +219,16 @@ async fn init_refuses_a_redis_that_is_recovering() {
 }
 
 #[tokio::test]
+async fn init_refuses_once_a_holder_on_a_half_open_link_is_back() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(redis.port());
+    let _permit = hold(&database(&connect(proxy.config(), DEFAULT_LEASE).await)).await;
+    proxy.half_open();
+    redis.restart_empty();
+    assert_init_is_refused(redis.config()).await;
+}
+
+#[tokio::test]
 async fn init_refuses_a_cluster_of_which_one_shard_is_empty() {
     let cluster = Topology::builder().cluster();
     let shard = &cluster.servers()[1];

@@ -27,6 +27,27 @@ struct Level {
     at: Instant,
     /// The one that the rate had then.
     interval: f64,
+    /// The amount from before the rate was lowered, and the interval at which it goes on draining.
+    former: (f64, f64),
+}
+
+impl Level {
+    /// The amount now, below zero by what has drained since it was empty, and what is left of the former one.
+    ///
+    /// A rate that was lowered is empty when the old one would have been, so its level shrinks. The former level counts
+    /// again if the rate is raised meanwhile.
+    fn drained(&self, interval: f64, now: Instant) -> (f64, (f64, f64)) {
+        let is_lowered = interval > self.interval;
+        let (former, former_interval) =
+            if is_lowered && self.amount > self.former.0 { (self.amount, self.interval) } else { self.former };
+        let counted = |interval: f64| former * (former_interval / interval).min(1.0);
+        let amount = match is_lowered {
+            true => self.amount * self.interval / interval,
+            false => self.amount + (counted(interval) - counted(self.interval)),
+        };
+        let elapsed = now.saturating_duration_since(self.at).as_secs_f64();
+        (amount - elapsed / interval, ((former - elapsed / former_interval).max(0.0), former_interval))
+    }
 }
 
 /// The seconds in which a cost of 1 drains.
@@ -41,10 +62,10 @@ pub(super) fn cost_of(rate: &Rate, costs: &[Cost]) -> u64 {
 impl Meter {
     /// Below zero by what has drained since it was empty.
     fn balance(&self, rate: &Rate, now: Instant) -> f64 {
-        let Some(level) = self.levels.iter().find(|level| level.rate == rate.name) else { return 0.0 };
-        // A rate that was lowered since is empty when the old one would have been.
-        let amount = level.amount * (level.interval / interval(rate)).min(1.0);
-        amount - now.saturating_duration_since(level.at).as_secs_f64() / interval(rate)
+        self.levels
+            .iter()
+            .find(|level| level.rate == rate.name)
+            .map_or(0.0, |level| level.drained(interval(rate), now).0)
     }
 
     fn level(&self, rate: &Rate, now: Instant) -> f64 {
@@ -115,9 +136,10 @@ impl Meter {
         }
         // Threads read the clock before their turn, so `now` may be a little in the past.
         let earlier = self.levels.extract_if(.., |level| level.rate == rate.name).next();
+        let former = earlier.as_ref().map_or((0.0, interval), |level| level.drained(interval, now).1);
         let (amount, at) =
             (amount.clamp(0.0, LONGEST_DEBT.as_secs_f64() / interval), earlier.map_or(now, |level| level.at.max(now)));
-        self.levels.push(Level { rate: rate.name.clone(), amount, at, interval });
+        self.levels.push(Level { rate: rate.name.clone(), amount, at, interval, former });
     }
 
     /// How long until there is nothing left to remember.

@@ -18,6 +18,7 @@ cases![
     a_rate_for_each_key_keeps_no_other_key_waiting,
     a_rate_that_is_removed_leaves_nothing_of_its_keys_but_their_back_offs,
     lowering_a_rate_never_lengthens_its_time_to_empty,
+    lowering_a_rate_and_putting_it_back_forgives_nothing,
     status_says_when_refunds_overflow_a_burst,
     a_cost_that_can_never_fit_is_refused_at_once,
     a_settlement_refunds_once_and_wakes_the_waiter,
@@ -208,6 +209,17 @@ async fn lowering_a_rate_never_lengthens_its_time_to_empty(fleet: Fleet) {
     declare(&fleet.a, 9, None, each_second(9)).await;
     // At the new rate, what was spent would take hours.
     assert!(lock(&fleet.b, 9).acquire().timeout(Duration::from_secs(10)).await.is_ok());
+}
+
+async fn lowering_a_rate_and_putting_it_back_forgives_nothing(fleet: Fleet) {
+    let costing = |tokens| lock(&fleet.b, 9).cost("tokens", tokens).unwrap();
+    declare(&fleet.a, 9, None, vec![frozen("tokens", 90_000)]).await;
+    drop(take(&costing(45_000)).await);
+    declare(&fleet.a, 9, None, vec![frozen("tokens", 900)]).await;
+    drop(take(&costing(400)).await);
+    declare(&fleet.a, 9, None, vec![frozen("tokens", 90_000)]).await;
+    assert!(is_refused(&costing(44_700)).await);
+    drop(take(&costing(44_500)).await);
 }
 
 async fn status_says_when_refunds_overflow_a_burst(fleet: Fleet) {

@@ -22,19 +22,36 @@ local LONGEST_LATENESS = 250000
 
 local Meter = { DEFAULT_COST = DEFAULT_COST }
 
+-- A rate's level after `elapsed`, below zero by what has drained since it was empty, and what is left of its former one.
+--
+-- A rate that was lowered is empty when the old one would have been, so its level shrinks. The `former` level goes on
+-- draining at the old rate, and counts again if the rate is raised meanwhile.
+local function drain(stored, interval, elapsed)
+  local level, was, former, former_interval = stored.level, stored.interval, stored.former, stored.former_interval
+  if interval > was then
+    if level > former then former, former_interval = level, was end
+    level = level * was / interval
+  elseif interval < was then
+    level = level + former * (min(former_interval / interval, 1) - min(former_interval / was, 1))
+  end
+  return level - elapsed / interval, former > 0 and max(former - elapsed / former_interval, 0) or 0, former_interval
+end
+
 -- Brings what was stored up to now. It holds amounts and no deadlines, so a clock that steps back freezes nothing.
 function Meter.open(stored, rates, now)
-  local at, pause, wasted, binding, stored_levels, intervals = layout.read_meter(stored)
-  local elapsed, levels = max(now - at, 0), {}
+  local at, pause, wasted, binding, by_name = layout.read_meter(stored)
+  local elapsed, levels, formers = max(now - at, 0), {}, {}
   wasted = wasted * math.exp(-elapsed / WINDOW)
   for _, rate in ipairs(rates) do
-    local name, interval = rate.name, rate.interval
-    -- A rate that was lowered since is empty when the old one would have been.
-    local level = (stored_levels[name] or 0) * min((intervals[name] or interval) / interval, 1) - elapsed / interval
+    local name, interval, level, former, former_interval = rate.name, rate.interval, 0, 0, 0
+    if by_name[name] then level, former, former_interval = drain(by_name[name], interval, elapsed) end
+    if former > 0 then formers[name] = { former, former_interval } end
     if level < 0 and name == binding then wasted = wasted + min(-level * interval, LONGEST_LATENESS) end
     levels[name] = max(level, 0)
   end
-  return { rates = rates, pause = max(pause - elapsed, 0), levels = levels, wasted = wasted, binding = binding }
+  return {
+    rates = rates, pause = max(pause - elapsed, 0), levels = levels, formers = formers, wasted = wasted, binding = binding,
+  }
 end
 
 function Meter.is_wasteful(meter)

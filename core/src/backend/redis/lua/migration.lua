@@ -51,7 +51,7 @@ local function migrate_meter(old, rates)
     name, level, next_at = unpack_from('>Hc0d', old, next_at)
     stored[name] = level
   end
-  local meter = { pause = pause, wasted = 0, binding = '', rates = {}, levels = stored }
+  local meter = { pause = pause, wasted = 0, binding = '', rates = {}, levels = stored, formers = {} }
   for _, rate in ipairs(rates) do
     if stored[rate.name] then meter.rates[#meter.rates + 1] = rate end
   end

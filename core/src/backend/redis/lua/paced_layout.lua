@@ -76,24 +76,25 @@ function layout.set_costs(entry, rates, costs)
   entry.costs, entry.rest = costs, sub(rest, 1, at - 1) .. pack('>Hc0', #list, list) .. after
 end
 
-local METER, LEVEL = '>I8I8I8Hc0', '>Hc0dd'
+local METER, LEVEL, NO_FORMER = '>I8I8I8Hc0', '>Hc0dddd', { 0, 0 }
 
--- at, pause, wasted, binding; and by name, the levels and the intervals that their rates had
+-- at, pause, wasted, binding; and by name, each rate's level and former level, with the intervals that they drain at
 function layout.read_meter(value)
-  if value == '' then return 0, 0, 0, '', {}, {} end
-  local levels, intervals, at, pause, wasted, binding, next_at = {}, {}, unpack_from(METER, value)
+  if value == '' then return 0, 0, 0, '', {} end
+  local by_name, at, pause, wasted, binding, next_at = {}, unpack_from(METER, value)
   while next_at <= #value do
-    local name, level, interval
-    name, level, interval, next_at = unpack_from(LEVEL, value, next_at)
-    levels[name], intervals[name] = level, interval
+    local name, level, interval, former, former_interval
+    name, level, interval, former, former_interval, next_at = unpack_from(LEVEL, value, next_at)
+    by_name[name] = { level = level, interval = interval, former = former, former_interval = former_interval }
   end
-  return at, pause, wasted, binding, levels, intervals
+  return at, pause, wasted, binding, by_name
 end
 
 function layout.meter(at, meter)
   local parts = { pack(METER, at, meter.pause, meter.wasted, #meter.binding, meter.binding) }
   for i, rate in ipairs(meter.rates) do
-    parts[i + 1] = pack(LEVEL, #rate.name, rate.name, meter.levels[rate.name], rate.interval)
+    local name = rate.name
+    parts[i + 1] = pack(LEVEL, #name, name, meter.levels[name], rate.interval, unpack(meter.formers[name] or NO_FORMER))
   end
   return concat(parts)
 end
