@@ -173,7 +173,7 @@ mod tests {
     #[tokio::test]
     async fn an_undeclared_lock_that_fell_out_of_use_is_shown_for_the_window_and_not_read() {
         let (mut board, client) = (Board::default(), Client::memory());
-        let permit = client.lock("once").unwrap().acquire().await.unwrap();
+        let permit = client.lock("once").unwrap().max_locks("1".parse().unwrap()).acquire().await.unwrap();
         sample(&mut board, &client, 0).await;
         permit.release().await.unwrap();
         sample(&mut board, &client, 1000).await;
