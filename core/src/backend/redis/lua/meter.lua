@@ -8,7 +8,7 @@
 local layout = use('paced_layout')
 local ceil, max, min = math.ceil, math.max, math.min
 
-local DEFAULT_COST = 1
+local DEFAULT_COST, NONE = 1, {}
 -- Rounding must not cost a waiter another turn of its timer.
 local NEGLIGIBLE = 0.001
 -- Keeps times far below where Lua's numbers lose digits.
@@ -39,6 +39,8 @@ end
 
 -- Brings what was stored up to now. It holds amounts and no deadlines, so a clock that steps back freezes nothing.
 function Meter.open(stored, rates, now)
+  -- Each key under a total has such a meter.
+  if stored == '' and not rates[1] then return { rates = rates, pause = 0, levels = NONE, wasted = 0, binding = '' } end
   local at, pause, wasted, binding, by_name = layout.read_meter(stored)
   local elapsed, levels, formers = max(now - at, 0), {}, {}
   wasted = wasted * math.exp(-elapsed / WINDOW)

@@ -76,6 +76,11 @@ function Queue.first(queue, prefix)
   return Queue.page(queue, prefix, 2)[1]
 end
 
+-- Whether any stored member sorts from here on.
+function Queue.has_from(queue, prefix)
+  return call('ZRANGEBYLEX', queue.key, '[' .. prefix, '+', 'LIMIT', '0', '1')[1] ~= nil
+end
+
 -- Where a member stands among those with its prefix, once the queue is saved. The first has place 1.
 function Queue.place(queue, prefix, member)
   return call('ZLEXCOUNT', queue.key, '[' .. prefix, '[' .. member)

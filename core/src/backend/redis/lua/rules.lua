@@ -26,6 +26,7 @@ end
 
 -- For an entry, or with none, for any. Its own lease counts, since a forgotten holder may be the same program.
 function Rules.held_back_until(pool, entry)
+  if pool.history.lost_at == 0 then return nil end
   local lease = pool.lease or (entry and entry.own_lease) or 0
   return History.held_back_until(pool.history, lease > pool.longest and lease or pool.longest)
 end

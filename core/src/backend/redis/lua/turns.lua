@@ -45,6 +45,7 @@ local function file(pool, line)
     record.served = line.served or record.served
     if record.chosen ~= head.id then record.chosen = '' end
     local wait, why = metered_wait(record.meter, head)
+    if why then pool.pace.has_new_sleeper = true end
     member = why and layout.timer(SLEEPING, pool.now + wait, layout.client_of(head.id), why, line.key)
       or turn_of(pool, line, record, head)
   else
@@ -129,7 +130,8 @@ end
 return function(pool)
   local pace = pool.pace
   pace.wake, pace.turn = layout.NEVER, ''
-  local has_timers = pace.record_count > 0
+  -- With no rate for each key, only a key's back-off sets a timer, and one look mostly shows that there is none.
+  local has_timers = pace.record_count > 0 and (pace.key_rates[1] or Queue.has_from(pool.queue, SLEEPING))
   if has_timers then
     ring_timers(pool, SLEEPING)
     ring_timers(pool, RESTING)
@@ -138,7 +140,7 @@ return function(pool)
   if pool.budget <= 0 then
     pace.wake = pool.now
   elseif Pool.has_waiters(pool) then
-    wake_for(pool, SLEEPING)
+    if has_timers or pace.has_new_sleeper then wake_for(pool, SLEEPING) end
   else
     -- Nobody waits, but whoever reads the status comes back then, and so clears up.
     if has_timers or next(pace.records) then wake_for(pool, RESTING) end
