@@ -3,6 +3,7 @@
 use std::fmt;
 
 use penstock_benches::{Job, Subject};
+use serde_json::json;
 
 use crate::programs::Program;
 
@@ -15,10 +16,15 @@ pub struct Entrant {
 }
 
 pub const PENSTOCK: Entrant = Entrant::new("Penstock", Program::Worker, Subject::Penstock);
+pub const DECLARED: Entrant =
+    PENSTOCK.tuned("Penstock, declared", |job| Job { spec: Some(json!({"maxLocks": job.limit})), ..job });
 pub const RSLOCK: Entrant = Entrant::new("rslock", Program::Worker, Subject::Rslock);
 pub const REDSYNC: Entrant = Entrant::new("go-redsync", Program::GoPeers, Subject::Redsync);
 pub const SEMAPHORE: Entrant = Entrant::new("Redisson's semaphore", Program::Redisson, Subject::RedissonSemaphore);
 pub const FAIR_LOCK: Entrant = Entrant::new("Redisson's fair lock", Program::Redisson, Subject::RedissonFairLock);
+
+/// The labels of Penstock on undeclared locks and on declared ones, which have the same targets.
+pub const BOTH: [&str; 2] = [PENSTOCK.label, DECLARED.label];
 
 impl Entrant {
     pub const fn new(label: &'static str, program: Program, subject: Subject) -> Self {

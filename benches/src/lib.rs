@@ -52,6 +52,17 @@ pub enum Keys {
     EachTask,
 }
 
+impl Keys {
+    /// A task's key.
+    pub fn of(&self, task: u32) -> Option<String> {
+        match self {
+            Self::None => None,
+            Self::One(key) => Some(key.clone()),
+            Self::EachTask => Some(format!("tenant-{task}")),
+        }
+    }
+}
+
 /// An HTTP API, and the rate at which to call it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Api {
@@ -80,6 +91,8 @@ pub struct Job {
     pub keys: Keys,
     /// How many may hold at once.
     pub limit: u32,
+    /// What the rig declares each lock as, before the start. Handles then bring no limit of their own.
+    pub spec: Option<serde_json::Value>,
     /// When to begin, by [`now`].
     pub start: u64,
     /// In nanoseconds.
@@ -92,6 +105,13 @@ pub struct Job {
     pub pause_ms: u64,
     /// A peer's pause between tries; zero for its defaults.
     pub poll_ms: u64,
+}
+
+impl Job {
+    /// The name of a task's lock.
+    pub fn lock_name(&self, task: u32) -> String {
+        if self.own_lock { format!("{}-{task}", self.name) } else { self.name.clone() }
+    }
 }
 
 /// When a task asked, was granted, and began to release.

@@ -70,11 +70,14 @@ impl Rig {
         Job { url: self.redis.url(), name, tasks: 1, limit: 1, length: length.as_nanos() as u64, ..Job::default() }
     }
 
-    /// Declares a job's lock, with a spec as the custom resource spells it.
+    /// Declares a job's locks, with a spec as the custom resource spells it.
     #[tokio::main(flavor = "current_thread")]
     pub async fn declare(&self, job: &Job, spec: serde_json::Value) -> Result<()> {
         let spec: LockSpec = serde_json::from_value(spec)?;
-        Client::connect(&job.url).await?.declare(&Name::new(&job.name)?, spec.into(), None).await?;
+        let client = Client::connect(&job.url).await?;
+        for task in 0..if job.own_lock { job.tasks } else { 1 } {
+            client.declare(&Name::new(job.lock_name(task))?, spec.clone().into(), None).await?;
+        }
         Ok(())
     }
 
@@ -90,10 +93,16 @@ impl Rig {
         jobs: &[Job],
         meanwhile: impl FnOnce() -> Result<T>,
     ) -> Result<(Vec<Report>, T)> {
+        let jobs: Vec<_> = jobs.iter().map(|job| entrant.job(job.clone())).collect();
+        for job in &jobs {
+            if let Some(spec) = &job.spec {
+                self.declare(job, spec.clone())?;
+            }
+        }
         let mut workers = jobs.iter().map(|_| self.worker(entrant.program)).collect::<Result<Vec<_>>>()?;
         let start = now() + LEAD.as_nanos() as u64;
         for (worker, job) in workers.iter_mut().zip(jobs) {
-            worker.send(&entrant.job(Job { start, ..job.clone() }))?;
+            worker.send(&Job { start, ..job })?;
         }
         let own = meanwhile()?;
         let reports: Result<Vec<_>> = workers.iter_mut().map(Worker::report).collect();

@@ -57,13 +57,12 @@ impl fmt::Display for Bound {
     }
 }
 
-/// A row's first figure, over another.
+/// One of a row's figures, over another.
 #[derive(Debug, Serialize)]
 struct Check {
+    of: String,
     over: String,
     ratio: f64,
-    /// A target must be met. A goal is only reported: nothing is traded for it.
-    kind: &'static str,
     bound: Bound,
     met: bool,
 }
@@ -90,17 +89,17 @@ impl Row {
 
     /// Judges the first figure against the one with this label.
     pub fn target(self, bound: Bound, label: &str) -> Self {
-        self.check("target", bound, label)
+        let first = self.figures.first().map(|figure| figure.label.clone()).unwrap_or_default();
+        self.target_for(&[&first], bound, label)
     }
 
-    pub fn goal(self, bound: Bound, label: &str) -> Self {
-        self.check("goal", bound, label)
-    }
-
-    fn check(mut self, kind: &'static str, bound: Bound, label: &str) -> Self {
-        let reference = self.figures.iter().find(|figure| figure.label == label);
-        let ratio = self.figures.first().zip(reference).map_or(f64::NAN, |(ours, other)| ours.median / other.median);
-        self.checks.push(Check { over: label.into(), ratio, kind, bound, met: bound.admits(ratio) });
+    /// The same for each of the figures that `ours` names.
+    pub fn target_for(mut self, ours: &[&str], bound: Bound, label: &str) -> Self {
+        let median = |label| self.figures.iter().find(|figure| figure.label == label).map_or(f64::NAN, |it| it.median);
+        for &of in ours {
+            let ratio = median(of) / median(label);
+            self.checks.push(Check { of: of.into(), over: label.into(), ratio, bound, met: bound.admits(ratio) });
+        }
         self
     }
 }
@@ -112,8 +111,9 @@ impl fmt::Display for Row {
             let digits = if *median < 1000.0 { 1 } else { 0 };
             writeln!(f, "  {label:<44}{median:>12.digits$}   {min:.digits$} to {max:.digits$}")?;
         }
-        for Check { over, ratio, kind, bound, met } in &self.checks {
-            writeln!(f, "  ratio {ratio:.3} to {over}; {kind} {bound}: {}", if *met { "met" } else { "MISSED" })?;
+        for Check { of, over, ratio, bound, met } in &self.checks {
+            let verdict = if *met { "met" } else { "MISSED" };
+            writeln!(f, "  {of}: ratio {ratio:.3} to {over}; target {bound}: {verdict}")?;
         }
         Ok(())
     }
@@ -128,7 +128,14 @@ mod tests {
         let figures = vec![Figure::new("ours", [1.0, 12.0, 99.0]), Figure::new("peer", [10.0])];
         let row =
             Row::new("work", "µs", figures).target(Bound::AtMost(1.1), "peer").target(Bound::AtLeast(0.9), "peer");
-        let row = row.goal(Bound::Between(1.1, 1.3), "peer").target(Bound::AtMost(9.0), "absent");
+        let row = row.target(Bound::Between(1.1, 1.3), "peer").target(Bound::AtMost(9.0), "absent");
         assert_eq!(row.checks.iter().map(|check| check.met).collect::<Vec<_>>(), [false, true, true, false]);
+    }
+
+    #[test]
+    fn judges_each_named_figure_by_itself() {
+        let figures = vec![Figure::new("fast", [9.0]), Figure::new("slow", [11.0]), Figure::new("peer", [10.0])];
+        let row = Row::new("work", "µs", figures).target_for(&["fast", "slow"], Bound::AtMost(1.0), "peer");
+        assert_eq!(row.checks.iter().map(|check| check.met).collect::<Vec<_>>(), [true, false]);
     }
 }

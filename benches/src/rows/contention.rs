@@ -7,7 +7,7 @@ use penstock_benches::{Job, Report};
 use penstock_core::Lease;
 
 use crate::{
-    entrant::{FAIR_LOCK, PENSTOCK, REDSYNC, RSLOCK, SEMAPHORE},
+    entrant::{BOTH, DECLARED, FAIR_LOCK, PENSTOCK, REDSYNC, RSLOCK, SEMAPHORE},
     rig::Rig,
     table::{
         Bound::{AtLeast, AtMost},
@@ -21,10 +21,14 @@ const QUEUE_LENGTH: Duration = Duration::from_secs(4);
 const CROWD: u32 = 10_000;
 
 pub fn contended(rig: &Rig) -> Result<Vec<Row>> {
-    let figures = rig.compare(&[PENSTOCK, SEMAPHORE], |entrant| {
-        rig.rate(entrant, Job { tasks: 64, limit: 8, ..rig.job(CONTENDED_LENGTH) })
+    let [figures] = rig.interleave(&[PENSTOCK, DECLARED, SEMAPHORE], |entrant| {
+        Ok([rig.rate(entrant, Job { tasks: 64, limit: 8, ..rig.job(CONTENDED_LENGTH) })?])
     })?;
-    Ok(vec![Row::new("64 tasks, limit 8, no hold", "cycles/s", figures)])
+    Ok(vec![Row::new("64 tasks, limit 8, no hold", "cycles/s", figures).target_for(
+        &BOTH,
+        AtLeast(7.0),
+        SEMAPHORE.label,
+    )])
 }
 
 pub fn fairness(rig: &Rig) -> Result<Vec<Row>> {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use penstock_benches::{Job, Keys};
 
 use crate::{
-    entrant::{Entrant, PENSTOCK, RSLOCK},
+    entrant::{DECLARED, Entrant, PENSTOCK, RSLOCK},
     rig::Rig,
     table::Row,
 };
@@ -18,11 +18,11 @@ type Case = (&'static str, &'static [Entrant], fn(Job) -> Job);
 
 const ALONE: &[Entrant] = &[PENSTOCK];
 const CASES: [Case; 7] = [
-    ("one task", &[PENSTOCK, RSLOCK], |job| job),
+    ("one task", &[PENSTOCK, DECLARED, RSLOCK], |job| job),
     ("one task with a key", ALONE, |job| Job { keys: Keys::One("tenant".into()), ..job }),
     ("4 tasks, every grant handed over", ALONE, |job| Job { tasks: 4, ..job }),
     ("64 tasks, limit 8", ALONE, |job| Job { tasks: 64, limit: 8, ..job }),
-    ("64 tasks, a lock each", ALONE, |job| Job { tasks: 64, own_lock: true, ..job }),
+    ("64 tasks, a lock each", &[PENSTOCK, DECLARED], |job| Job { tasks: 64, own_lock: true, ..job }),
     ("64 tasks, room for all", ALONE, |job| Job { tasks: 64, limit: 64, ..job }),
     ("64 tasks with a key", ALONE, |job| Job { tasks: 64, limit: 64, keys: Keys::One("tenant".into()), ..job }),
 ];

@@ -9,7 +9,7 @@ use anyhow::Result;
 use penstock_benches::{Job, Report, Subject};
 
 use crate::{
-    entrant::{Entrant, FAIR_LOCK, PENSTOCK, SEMAPHORE},
+    entrant::{BOTH, DECLARED, Entrant, FAIR_LOCK, PENSTOCK, SEMAPHORE},
     programs::Program,
     rig::Rig,
     table::{Bound::AtMost, Row, quantile},
@@ -40,7 +40,7 @@ fn measure(rig: &Rig, entrant: &Entrant, job: Job) -> Result<f64> {
 
 pub fn wake_up(rig: &Rig) -> Result<Vec<Row>> {
     let job = || Job { hold_ms: 1, ..rig.job(LENGTH) };
-    let entrants = [PENSTOCK, SEMAPHORE, FAIR_LOCK, PAUSED_PING, TIGHT_PING];
+    let entrants = [PENSTOCK, DECLARED, SEMAPHORE, FAIR_LOCK, PAUSED_PING, TIGHT_PING];
     let grant = rig.compare(&entrants, |entrant| measure(rig, entrant, job()))?;
 
     // Of the two processes, the one that pauses does the work and the other waits for idle.
@@ -49,7 +49,11 @@ pub fn wake_up(rig: &Rig) -> Result<Vec<Row>> {
     let entrants = [PENSTOCK.tuned(PENSTOCK.label, role), PAUSED_PING];
     let idle = rig.compare(&entrants, |entrant| measure(rig, entrant, Job { pause_ms: 1, ..job() }))?;
     Ok(vec![
-        Row::new("Release in one process to grant in another", "µs", grant).goal(AtMost(2.0), PAUSED_PING.label),
+        Row::new("Release in one process to grant in another", "µs", grant).target_for(
+            &BOTH,
+            AtMost(2.0),
+            PAUSED_PING.label,
+        ),
         Row::new("Last decrement to a wake-up in another process", "µs", idle).target(AtMost(3.0), PAUSED_PING.label),
     ])
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use futures::{StreamExt, future::try_join_all};
-use penstock_benches::{Job, Keys, Report, Subject, now};
-use penstock_core::{Client, Key, MaxLocks, TrackerState};
+use penstock_benches::{Job, Report, Subject, now};
+use penstock_core::{Client, Key, Lock, MaxLocks, TrackerState};
 use redis::cmd;
 
 use crate::pace::Pace;
@@ -30,22 +30,13 @@ fn main() -> Result<()> {
 #[tokio::main]
 async fn run(job: Job) -> Result<Report> {
     let tasks = 0..job.tasks;
-    let name = |task| {
-        if job.own_lock { format!("{}-{task}", job.name) } else { job.name.clone() }
-    };
     let mut spawned = Vec::new();
     let mut background = None;
     match job.subject {
         Subject::Penstock => {
             let client = Client::connect(&job.url).await?;
             for task in tasks {
-                let lock = client.lock(name(task))?.max_locks(MaxLocks::new(job.limit)?);
-                let lock = match &job.keys {
-                    Keys::None => lock,
-                    Keys::One(key) => lock.key(Key::new(key)?),
-                    Keys::EachTask => lock.key(Key::new(format!("tenant-{task}"))?),
-                };
-                spawned.push(tokio::spawn(penstock(Pace::new(&job), lock)));
+                spawned.push(tokio::spawn(penstock(Pace::new(&job), handle(&client, &job, task)?)));
             }
         }
         Subject::Rslock => {
@@ -54,7 +45,8 @@ async fn run(job: Job) -> Result<Report> {
                 // It pauses for a random time below this.
                 manager.set_retry(u32::MAX, Duration::from_millis(job.poll_ms));
             }
-            spawned.extend(tasks.map(|task| tokio::spawn(rslock(Pace::new(&job), manager.clone(), name(task)))));
+            spawned
+                .extend(tasks.map(|task| tokio::spawn(rslock(Pace::new(&job), manager.clone(), job.lock_name(task)))));
         }
         Subject::Ping | Subject::Counter => {
             let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
@@ -85,7 +77,18 @@ async fn run(job: Job) -> Result<Report> {
     Ok(Report::sum(reports))
 }
 
-async fn penstock(mut pace: Pace, lock: penstock_core::Lock) -> Result<Report> {
+fn handle(client: &Client, job: &Job, task: u32) -> Result<Lock> {
+    let mut lock = client.lock(job.lock_name(task))?;
+    if job.spec.is_none() {
+        lock = lock.max_locks(MaxLocks::new(job.limit)?);
+    }
+    if let Some(key) = job.keys.of(task) {
+        lock = lock.key(Key::new(key)?);
+    }
+    Ok(lock)
+}
+
+async fn penstock(mut pace: Pace, lock: Lock) -> Result<Report> {
     while pace.next().await {
         let permit = lock.acquire().await?;
         pace.hold().await?;
