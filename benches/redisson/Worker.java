@@ -5,7 +5,9 @@ import java.io.BufferedReader;
 import java.io.InputStreamReader;
 import java.nio.charset.StandardCharsets;
 import java.util.ArrayList;
+import java.util.HashMap;
 import java.util.List;
+import java.util.Map;
 import java.util.concurrent.Callable;
 import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
@@ -104,10 +106,10 @@ final class Worker {
         Gson json = new GsonBuilder().setFieldNamingPolicy(FieldNamingPolicy.LOWER_CASE_WITH_UNDERSCORES).create();
         // Redisson's threads would keep the process alive, so both ways out are exits.
         try (BufferedReader input = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8))) {
-            Worker worker = null;
+            Map<String, Worker> workers = new HashMap<>();
             for (String line = input.readLine(); line != null; line = input.readLine()) {
                 Job job = json.fromJson(line, Job.class);
-                worker = worker == null ? new Worker(job.url()) : worker;
+                Worker worker = workers.computeIfAbsent(job.url(), Worker::new);
                 System.out.println(json.toJson(worker.run(job)));
             }
         } catch (Exception error) {

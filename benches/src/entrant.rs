@@ -20,6 +20,8 @@ pub const DECLARED: Entrant =
     PENSTOCK.tuned("Penstock, declared", |job| Job { spec: Some(json!({"maxLocks": job.limit})), ..job });
 pub const RSLOCK: Entrant = Entrant::new("rslock", Program::Worker, Subject::Rslock);
 pub const REDSYNC: Entrant = Entrant::new("go-redsync", Program::GoPeers, Subject::Redsync);
+pub const POOLED_REDSYNC: Entrant =
+    REDSYNC.tuned("go-redsync, a connection for each task", |job| Job { poll_ms: 1, ..job });
 pub const SEMAPHORE: Entrant = Entrant::new("Redisson's semaphore", Program::Redisson, Subject::RedissonSemaphore);
 pub const FAIR_LOCK: Entrant = Entrant::new("Redisson's fair lock", Program::Redisson, Subject::RedissonFairLock);
 

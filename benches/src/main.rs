@@ -1,6 +1,7 @@
 //! Measures Penstock beside its peers and the floor, interleaved on one real Redis.
 
 mod api;
+mod delay;
 mod entrant;
 mod programs;
 mod rig;
@@ -15,7 +16,7 @@ use clap::Parser;
 
 use crate::{
     rig::{Options, Rig},
-    rows::{contention, rates, redis_time, throughput, totals, wake_up, wasm},
+    rows::{contention, network, rates, redis_time, throughput, totals, wake_up, wasm},
     table::Row,
 };
 
@@ -31,6 +32,7 @@ const GROUPS: &[(&str, Group)] = &[
     ("still-queue", contention::still_queue),
     ("tracker", throughput::tracker),
     ("redis-time", redis_time::redis_time),
+    ("delay", network::delay),
     ("api", rates::api),
     ("flood", totals::flood),
     ("shares", totals::shares),

@@ -1,6 +1,7 @@
 //! The comparisons.
 
 pub mod contention;
+pub mod network;
 pub mod rates;
 pub mod redis_time;
 pub mod throughput;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use penstock_benches::{Job, Keys, Subject};
 
 use crate::{
-    entrant::{BOTH, DECLARED, Entrant, FAIR_LOCK, PENSTOCK, REDSYNC, RSLOCK, SEMAPHORE},
+    entrant::{BOTH, DECLARED, Entrant, FAIR_LOCK, PENSTOCK, POOLED_REDSYNC, REDSYNC, RSLOCK, SEMAPHORE},
     programs::Program,
     rig::Rig,
     table::{
@@ -29,11 +29,10 @@ pub fn many_tasks(rig: &Rig) -> Result<Vec<Row>> {
     let measure = |entrants: &[Entrant], shape: fn(Job) -> Job| {
         rig.compare(entrants, |entrant| rig.rate(entrant, shape(Job { tasks: TASKS, ..rig.job(LENGTH) })))
     };
-    let pooled = REDSYNC.tuned("go-redsync, a connection for each task", |job| Job { poll_ms: 1, ..job });
     let apart = RSLOCK.tuned("rslock, a lock each", |job| Job { own_lock: true, ..job });
     let no_key = PENSTOCK.tuned("Penstock with no key", |job| Job { keys: Keys::None, ..job });
 
-    let everyone = [PENSTOCK, DECLARED, RSLOCK, REDSYNC, pooled, SEMAPHORE, FAIR_LOCK];
+    let everyone = [PENSTOCK, DECLARED, RSLOCK, REDSYNC, POOLED_REDSYNC, SEMAPHORE, FAIR_LOCK];
     let each = measure(&everyone, |job| Job { own_lock: true, ..job })?;
     let shared = measure(&[PENSTOCK, DECLARED, apart, SEMAPHORE], |job| Job { limit: TASKS, ..job })?;
     let keyed = measure(&[PENSTOCK, no_key], |job| Job { limit: TASKS, keys: Keys::One("tenant".into()), ..job })?;
