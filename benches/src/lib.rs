@@ -38,6 +38,10 @@ pub enum Subject {
     Decrementer,
     /// Waits for idle. A turn's middle time is the wake-up's.
     IdleWaiter,
+    /// Acquires, holds and releases for each of the job's arrivals, or without those in a closed loop.
+    Requests,
+    /// The tasks wait at a full lock and the arrivals time out at another, while a probe takes turns at a free one.
+    ManyWaiters,
 }
 
 /// The keys under which Penstock's tasks ask.
@@ -50,6 +54,8 @@ pub enum Keys {
     One(String),
     /// Each under its own.
     EachTask,
+    /// Under so many, in turn.
+    InTurn(u32),
 }
 
 impl Keys {
@@ -59,6 +65,7 @@ impl Keys {
             Self::None => None,
             Self::One(key) => Some(key.clone()),
             Self::EachTask => Some(format!("tenant-{task}")),
+            Self::InTurn(count) => Self::EachTask.of(task % count),
         }
     }
 }
@@ -74,6 +81,15 @@ pub struct Api {
     pub burst: u32,
 }
 
+/// Requests that come at a steady rate, whatever became of the earlier ones.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Arrivals {
+    /// How many.
+    pub per_second: u32,
+    /// How long each waits for a permit.
+    pub timeout: Duration,
+}
+
 /// Each task repeats a cycle, from `start` for `length`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Job {
@@ -81,6 +97,8 @@ pub struct Job {
     pub subject: Subject,
     /// Where Redis is.
     pub url: String,
+    /// The host and port of a `penstock serve` to send requests to, in place of using the library.
+    pub server: Option<String>,
     /// The lock's or tracker's name.
     pub name: String,
     /// How many tasks, goroutines or threads.
@@ -97,6 +115,10 @@ pub struct Job {
     pub start: u64,
     /// In nanoseconds.
     pub length: u64,
+    /// For how many nanoseconds before `length` requests are made and not counted.
+    pub lead_in: u64,
+    /// Requests that wait for no task.
+    pub arrivals: Option<Arrivals>,
     /// How long a permit is held. When it is not zero, every turn is reported.
     pub hold_ms: u64,
     /// Called in place of a hold.
@@ -124,6 +146,9 @@ pub struct Report {
     pub cycles: u64,
     /// Every turn that had a hold.
     pub turns: Vec<Turn>,
+    /// What went wrong without ending the job.
+    #[serde(default)]
+    pub faults: Vec<String>,
 }
 
 impl Report {
@@ -132,6 +157,7 @@ impl Report {
         reports.into_iter().fold(Self::default(), |mut total, mut report| {
             total.cycles += report.cycles;
             total.turns.append(&mut report.turns);
+            total.faults.append(&mut report.faults);
             total
         })
     }

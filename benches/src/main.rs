@@ -16,7 +16,7 @@ use clap::Parser;
 
 use crate::{
     rig::{Options, Rig},
-    rows::{contention, network, rates, redis_time, throughput, totals, wake_up, wasm},
+    rows::{contention, many_waiters, network, overload, rates, redis_time, throughput, totals, wake_up, wasm},
     table::Row,
 };
 
@@ -37,15 +37,18 @@ const GROUPS: &[(&str, Group)] = &[
     ("flood", totals::flood),
     ("shares", totals::shares),
     ("many-keys", totals::many_keys),
+    ("overload", overload::library),
+    ("many-waiters", many_waiters::many_waiters),
     ("overhead", wasm::overhead),
     ("start-up", wasm::start_up),
     ("run", wasm::run),
+    ("overload-serve", overload::serve),
 ];
 
 #[derive(Parser)]
 #[command(about)]
 struct Args {
-    /// The groups to run; all if none is named. The last three need release builds of the host.
+    /// The groups to run; all if none is named. The last four need release builds of the host.
     #[arg(value_parser = clap::builder::PossibleValuesParser::new(GROUPS.iter().map(|group| group.0)))]
     groups: Vec<String>,
     /// Also write the results to this file, as JSON

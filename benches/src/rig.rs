@@ -28,7 +28,7 @@ pub type Release<'a> = Box<dyn FnOnce() -> Result<()> + 'a>;
 
 #[derive(Args)]
 pub struct Options {
-    /// How often each measurement is taken
+    /// How often each measurement is taken; the longest ones have fewer rounds
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub rounds: u32,
     /// Leave out the Go and Java peers where no target rests on them
@@ -192,8 +192,18 @@ impl Rig {
         cases: &[C],
         measure: impl Fn(&C) -> Result<[f64; N]>,
     ) -> Result<[Vec<Figure>; N]> {
+        self.interleave_at_most(u32::MAX, cases, measure)
+    }
+
+    /// The same, for measurements too long to take more than `rounds` times.
+    pub fn interleave_at_most<C: Display, const N: usize>(
+        &self,
+        rounds: u32,
+        cases: &[C],
+        measure: impl Fn(&C) -> Result<[f64; N]>,
+    ) -> Result<[Vec<Figure>; N]> {
         let mut samples = vec![Vec::new(); cases.len()];
-        for _ in 0..self.options.rounds {
+        for _ in 0..self.options.rounds.min(rounds) {
             for (case, samples) in cases.iter().zip(&mut samples) {
                 samples.push(measure(case)?);
             }

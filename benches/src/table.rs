@@ -74,11 +74,12 @@ pub struct Row {
     unit: &'static str,
     figures: Vec<Figure>,
     checks: Vec<Check>,
+    faults: Vec<String>,
 }
 
 impl Row {
     pub fn new(work: impl Into<String>, unit: &'static str, figures: Vec<Figure>) -> Self {
-        Self { work: work.into(), unit, figures, checks: Vec::new() }
+        Self { work: work.into(), unit, figures, checks: Vec::new(), faults: Vec::new() }
     }
 
     /// Adds a figure to compare with.
@@ -102,6 +103,12 @@ impl Row {
         }
         self
     }
+
+    /// Any fault misses the targets given so far, whatever the figures.
+    pub fn with_faults(mut self, faults: Vec<String>) -> Self {
+        self.checks.iter_mut().for_each(|check| check.met &= faults.is_empty());
+        Self { faults, ..self }
+    }
 }
 
 impl fmt::Display for Row {
@@ -115,7 +122,7 @@ impl fmt::Display for Row {
             let verdict = if *met { "met" } else { "MISSED" };
             writeln!(f, "  {of}: ratio {ratio:.3} to {over}; target {bound}: {verdict}")?;
         }
-        Ok(())
+        self.faults.iter().try_for_each(|fault| writeln!(f, "  FAILED: {fault}"))
     }
 }
 
@@ -137,5 +144,13 @@ mod tests {
         let figures = vec![Figure::new("fast", [9.0]), Figure::new("slow", [11.0]), Figure::new("peer", [10.0])];
         let row = Row::new("work", "µs", figures).target_for(&["fast", "slow"], Bound::AtMost(1.0), "peer");
         assert_eq!(row.checks.iter().map(|check| check.met).collect::<Vec<_>>(), [true, false]);
+    }
+
+    #[test]
+    fn a_fault_misses_a_target_that_the_figures_meet() {
+        let row = Row::new("work", "µs", vec![Figure::new("ours", [1.0])]).target(Bound::AtMost(1.0), "ours");
+        let row = row.with_faults(Vec::new());
+        assert!(row.checks[0].met);
+        assert!(!row.with_faults(vec!["a permit was lost".into()]).checks[0].met);
     }
 }

@@ -1,7 +1,9 @@
 //! The comparisons.
 
 pub mod contention;
+pub mod many_waiters;
 pub mod network;
+pub mod overload;
 pub mod rates;
 pub mod redis_time;
 pub mod throughput;

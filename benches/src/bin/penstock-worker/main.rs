@@ -2,6 +2,9 @@
 //!
 //! Every subject gets the same default tokio runtime and default settings.
 
+mod http;
+mod many_waiters;
+mod overload;
 mod pace;
 
 use std::time::Duration;
@@ -23,11 +26,16 @@ const TRACKER_STRIDE: u64 = 256;
 fn main() -> Result<()> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
-    println!("{}", serde_json::to_string(&run(serde_json::from_str(&line)?)?)?);
+    let (job, runtime): (Job, _) = (serde_json::from_str(&line)?, tokio::runtime::Runtime::new()?);
+    let report = match job.subject {
+        Subject::Requests => overload::run(&runtime, job),
+        Subject::ManyWaiters => many_waiters::run(&runtime, job),
+        _ => runtime.block_on(run(job)),
+    };
+    println!("{}", serde_json::to_string(&report?)?);
     Ok(())
 }
 
-#[tokio::main]
 async fn run(job: Job) -> Result<Report> {
     let tasks = 0..job.tasks;
     let mut spawned = Vec::new();

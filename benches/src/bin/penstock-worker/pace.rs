@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use penstock_benches::{Job, Report, now};
-use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
-    net::TcpStream,
-    time::sleep,
-};
+use tokio::{io::BufReader, net::TcpStream, time::sleep};
+
+use crate::http::{Connection, exchange};
 
 pub struct Pace {
     start: u64,
@@ -16,7 +14,7 @@ pub struct Pace {
     hold: Duration,
     pause: Duration,
     api: Option<String>,
-    connection: Option<BufReader<TcpStream>>,
+    connection: Option<Connection>,
     pub asked: u64,
     pub report: Report,
 }
@@ -68,12 +66,7 @@ impl Pace {
     }
 }
 
-/// One HTTP request. The API counts its own refusals, and its answers have no body.
-async fn call(connection: &mut BufReader<TcpStream>) -> Result<()> {
-    connection.write_all(b"GET / HTTP/1.1\r\nHost: api\r\n\r\n").await?;
-    let mut head = String::new();
-    while !head.ends_with("\r\n\r\n") {
-        ensure!(connection.read_line(&mut head).await? > 0, "the API hung up");
-    }
-    Ok(())
+/// One HTTP request. The API counts its own refusals.
+async fn call(connection: &mut Connection) -> Result<()> {
+    exchange(connection, "GET / HTTP/1.1\r\nHost: api\r\n\r\n").await.map(drop)
 }
