@@ -13,7 +13,7 @@ import random
 import subprocess
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 
@@ -21,6 +21,7 @@ import workflows
 from servers import redis_server, temporal_server
 
 SUBJECTS = Path(__file__).with_name("subjects.py")
+MAX_OVERLOAD_ROUNDS = 3
 
 
 def show(name: str, values: list[float], unit: str) -> float:
@@ -95,6 +96,29 @@ class Bench:
         waits = sorted(granted - asked for asked, granted, _ in turns)
         return float(waits[math.ceil(len(waits) * 0.99) - 1] * 1000)
 
+    def overload(self) -> bool:
+        """1,000 asyncio requests a second, 8 permits, 40 ms holds, 5 s timeouts: served, against a closed loop"""
+        cases = {"no-keys": "no keys", "keys": "20 keys under a total"}
+        capacities: dict[str, list[float]] = {case: [] for case in cases}
+        shares: dict[str, list[float]] = {case: [] for case in cases}
+        for _ in range(min(self.rounds, MAX_OVERLOAD_ROUNDS)):
+            for case in cases:
+                capacity = self.served("closed-loop", case, 5)
+                capacities[case].append(capacity)
+                shares[case].append(100 * self.served("overload", case, 10) / capacity)
+        met = []
+        for case, label in cases.items():
+            share = show(label, shares[case], "%")
+            show("of a capacity of", capacities[case], "/s")
+            met.append(verdict(share, least=95))
+        return all(met)
+
+    def served(self, work: str, case: str, seconds: float) -> float:
+        # A run ends with thousands still in the queue, so the next needs another Redis.
+        with redis_server() as server:
+            command = replace(self, url=server.url).command(work, case, seconds)
+            return float(subprocess.check_output(command, timeout=120))
+
     def temporal(self) -> bool:
         """60 workflows of one 100 ms activity under a limit of 3, against the ideal 2 s"""
         with temporal_server() as server:
@@ -122,6 +146,7 @@ PARTS = {
     "one-task": Bench.one_task,
     "many-tasks": Bench.many_tasks,
     "contended": Bench.contended,
+    "overload": Bench.overload,
     "temporal": Bench.temporal,
     "import": Bench.importing,
 }

@@ -1,8 +1,10 @@
 """One measurement of one lock, in a process of its own: `subjects.py WORK SUBJECT REDIS_URL SECONDS`."""
 
 import asyncio
+import contextlib
 import json
 import logging
+import os
 import sys
 import time
 import warnings
@@ -16,6 +18,11 @@ import penstock_client
 
 HOLD_SECONDS = 0.004
 WARM_UP_SECONDS = 0.2
+
+ARRIVALS_PER_SECOND = 1000
+REQUEST_HOLD_SECONDS = 0.04
+REQUEST_TIMEOUT_SECONDS = 5
+KEYS = 20
 
 
 def polling(subject: str) -> dict[str, Any]:
@@ -101,6 +108,49 @@ async def contended(subject: str, url: str, seconds: float) -> list[list[float]]
     return [turn for turns in tasks for turn in turns]
 
 
+async def requests(subject: str, url: str, seconds: float, overload: bool) -> float:
+    """Requests served a second by 8 permits: in a closed loop, or under five times as many arrivals."""
+    keyed = subject == "keys"
+    client = penstock_client.Client(url)
+    spec = {"maxLocks": 8, "maxTotal": 8} if keyed else {"maxLocks": 8}
+    await client.declare_lock_async("requests", spec)
+    locks = [
+        client.lock(
+            "requests",
+            key=f"tenant-{number}" if keyed else None,
+            timeout=REQUEST_TIMEOUT_SECONDS if overload else 600,
+        )
+        for number in range(KEYS)
+    ]
+    began = time.monotonic()
+    # The queue grows by four fifths of the arrivals, so waits first reach the timeout after 1.25 timeouts.
+    start = began + (1.5 * REQUEST_TIMEOUT_SECONDS if overload else 1)
+    end, served = start + seconds, 0
+
+    async def request(number: int) -> None:
+        nonlocal served
+        with contextlib.suppress(penstock_client.WaitTimeout):
+            async with locks[number % KEYS]:
+                await asyncio.sleep(REQUEST_HOLD_SECONDS)
+            served += start <= time.monotonic() < end
+
+    async def closed_loop(number: int) -> None:
+        while True:
+            await request(number)
+
+    tasks = [asyncio.create_task(closed_loop(n)) for n in range(0 if overload else 60)]
+    while (now := time.monotonic()) < end:
+        # A late loop catches up, so arrivals do not depend on how requests fare.
+        while overload and len(tasks) < (now - began) * ARRIVALS_PER_SECOND:
+            tasks.append(asyncio.create_task(request(len(tasks))))
+        # The closed loop wakes as often, so that its holds oversleep no more.
+        await asyncio.sleep(1 / ARRIVALS_PER_SECOND)
+    for task in tasks:
+        if task.done():
+            task.result()
+    return served / seconds
+
+
 if __name__ == "__main__":
     work, subject, url, seconds = sys.argv[1:]
     # The process's end closes the connections, which asyncio would complain of.
@@ -111,6 +161,11 @@ if __name__ == "__main__":
         result = one_task(subject, url, float(seconds))
     elif work == "many-tasks":
         result = asyncio.run(many_tasks(subject, url, float(seconds)))
+    elif work in ("closed-loop", "overload"):
+        measuring = requests(subject, url, float(seconds), work == "overload")
+        print(asyncio.new_event_loop().run_until_complete(measuring), flush=True)
+        # Thousands still wait, and an orderly end would cancel them one by one.
+        os._exit(0)
     else:
         result = asyncio.run(contended(subject, url, float(seconds)))
     print(json.dumps(result))
