@@ -7,21 +7,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::{
-    FutureExt,
-    future::{BoxFuture, join_all},
-};
+use futures::{FutureExt, future::BoxFuture};
 
 use super::{Lock, Permit};
 use crate::{
-    Error, Result, blame,
+    Error, Holding, Part, Result, blame,
     protocol::{Ask, Mode},
     session::{Hold, Wait},
     values::DEFAULT_WAIT,
 };
-
-/// How long past its failure [`acquire_all`] waits for the costs of the permits that it got to be given back.
-const REFUND_WAIT: Duration = Duration::from_millis(250);
 
 impl Lock {
     /// Waits in the queue for a permit, for 10 minutes unless [`Acquire::timeout`] says otherwise.
@@ -123,19 +117,20 @@ pub async fn acquire_all(locks: impl IntoIterator<Item = Lock>, timeout: Duratio
     for (position, lock) in locks {
         match lock.acquire().timeout(timeout.saturating_sub(started.elapsed())).await {
             Ok(permit) => permits.push((position, permit)),
-            Err(error) => return Err(refunded(&permits, error).await),
+            Err(error) => return Err(refunded(permits, error).await),
         }
     }
     // One may have been lost during the wait for the next.
     if let Some((_, permit)) = permits.iter().find(|(_, permit)| !permit.is_valid()) {
-        return Err(refunded(&permits, permit.lost().await).await);
+        let lost = permit.lost().await;
+        return Err(refunded(permits, lost).await);
     }
     permits.sort_by_key(|(position, _)| *position);
     Ok(permits.into_iter().map(|(_, permit)| permit).collect())
 }
 
-/// Gives the error back once the permits' costs are. A refund that fails only leaves a rate slower than it need be.
-async fn refunded(permits: &[(usize, Permit)], error: Error) -> Error {
-    drop(tokio::time::timeout(REFUND_WAIT, join_all(permits.iter().map(|(_, permit)| permit.refund()))).await);
+/// Gives the error back once the permits' costs are.
+async fn refunded(permits: Vec<(usize, Permit)>, error: Error) -> Error {
+    drop(Holding::from_iter(permits.into_iter().map(|(_, permit)| Part::Permit(permit))).refund().await);
     error
 }

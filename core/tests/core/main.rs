@@ -6,6 +6,7 @@ mod conformance;
 mod examples;
 mod fast_path;
 mod features;
+mod holding;
 mod layers;
 mod mistakes;
 mod model;
