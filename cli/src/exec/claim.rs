@@ -1,4 +1,4 @@
-//! Takes what a command needs, in an order that cannot deadlock with other commands.
+//! Takes what a command needs, and tells of the wait.
 
 use std::{
     sync::Arc,
@@ -6,16 +6,15 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use penstock_core::{Client, Drain, ErrorKind, Guard, Lock, Name, Permit, Tracker, TrackerStatus, acquire_all};
+use penstock_core::{Client, Holding, HoldingRequest, Lock, Name, Stage, Tracker, TrackerStatus};
+use tokio::sync::watch;
 
 use super::{
     args::Args,
     enclosing::{Enclosing, VARIABLE},
-    holdings::{Held, Holdings},
 };
 use crate::{
     costs,
-    exit::Exit,
     narrator::Narrator,
     status::blame::{self, Reasons},
     term, undeclared,
@@ -56,144 +55,83 @@ impl<'a> Claim<'a> {
         Ok(Self { client, args, enclosing, locks, narrator: Narrator::new(client, args.quiet), started })
     }
 
-    pub async fn take(self) -> Result<Holdings> {
-        let holdings = self.take_in_order().await?;
-        self.narrator.conclude("starting the command");
-        Ok(holdings)
-    }
-
-    /// Locks first, then the drain, then the guard.
-    ///
-    /// A drainer thus closes no gate while it queues, and a queued command is not in flight. At a
-    /// closed gate a command gives everything back, because the drainer may need those permits.
-    async fn take_in_order(&self) -> Result<Holdings> {
-        loop {
-            let mut holdings = self.take_locks().await?;
-            let name = match self.add_trackers(&mut holdings).await {
-                Ok(None) => return Ok(holdings),
-                Ok(Some(closed)) => {
-                    holdings.give_back().await;
-                    closed
-                }
-                Err(error) => {
-                    holdings.give_back().await;
-                    return Err(error);
-                }
-            };
-            let tracker = self.tracker(name)?;
-            let guard = self.pass_gate(&tracker, name).await?;
-            // With its locks free it keeps this turn, which the next drain would otherwise take.
-            if self.args.drain.is_none()
-                && let Some(mut holdings) = self.try_locks().await?
-            {
-                holdings.add(name, Held::Guard(guard));
-                return Ok(holdings);
+    pub async fn take(self) -> Result<Holding> {
+        let (tell, stage) = watch::channel(Stage::Locks);
+        let request = self.request()?.on_stage(move |stage| drop(tell.send_replace(stage)));
+        let taken = tokio::select! {
+            biased;
+            taken = request.into_future() => taken,
+            Some(never) = self.narrate(stage.clone()) => never,
+        };
+        let last = stage.borrow().clone();
+        match (taken, self.words(&last)) {
+            (Err(error), Some((_, goal))) => {
+                let what = format!("could not {goal} {}", self.patience());
+                Err(blame::explain(error, what, async || self.reasons(&last).await).await)
             }
+            (taken, _) => Ok(taken.inspect(|_| self.narrator.conclude("starting the command"))?),
         }
     }
 
-    /// Adds the drain and the guard. Gives the tracker's name if its gate is closed.
-    async fn add_trackers(&self, holdings: &mut Holdings) -> Result<Option<&Name>> {
+    fn request(&self) -> Result<HoldingRequest> {
+        let remaining = self.args.wait.saturating_sub(self.started.elapsed());
+        let mut request = Holding::request().locks(self.locks.clone()).timeout(remaining);
         if let Some(name) = &self.args.drain {
-            let drain = tokio::select! {
-                drain = self.drain(name) => drain?,
-                lost = holdings.lost() => return Err(Exit::LOST.because(lost.why)),
-            };
-            holdings.add(name, Held::Drain(drain));
+            let tracker = self.tracker(name)?;
+            request = request.drain(if self.args.allow_undeclared { tracker } else { tracker.require_declared() });
         }
         if let Some(name) = &self.args.track {
-            match self.enter(&self.tracker(name)?, name, Duration::ZERO).await {
-                Err(error) if error.kind() == ErrorKind::Timeout => return Ok(Some(name)),
-                guard => holdings.add(name, Held::Guard(guard?)),
-            }
+            let parent = self.enclosing.id(self.client.namespace(), name);
+            request = request.track_under(self.tracker(name)?, parent.map(str::to_owned));
         }
-        Ok(None)
-    }
-
-    async fn drain(&self, name: &Name) -> Result<Drain> {
-        let (tracker, what) = (self.tracker(name)?, format!("draining tracker {name}"));
-        let tracker = if self.args.allow_undeclared { tracker } else { tracker.require_declared() };
-        self.narrator.progress.say(&what);
-        let reasons = async || blame::tracker(&tracker, TrackerStatus::why_busy).await;
-        self.wait(&what, &format!("drain tracker {name}"), reasons, tracker.drain().timeout(self.remaining())).await
-    }
-
-    async fn pass_gate(&self, tracker: &Tracker, name: &Name) -> Result<Guard> {
-        let what = format!("waiting at the closed gate of tracker {name}");
-        self.narrator.progress.say(&what);
-        let reasons = async || blame::tracker(tracker, TrackerStatus::why_closed).await;
-        let enter = self.enter(tracker, name, self.remaining());
-        self.wait(&what, &format!("pass the gate of tracker {name}"), reasons, enter).await
-    }
-
-    /// Tells of `what` it is doing while that lasts, and of the `goal` if it is missed.
-    async fn wait<T>(
-        &self,
-        what: &str,
-        goal: &str,
-        reasons: impl AsyncFn() -> Reasons,
-        wait: impl IntoFuture<Output = penstock_core::Result<T>>,
-    ) -> Result<T> {
-        match self.narrator.during(what, &reasons, wait).await {
-            Ok(granted) => Ok(granted),
-            Err(error) => Err(blame::explain(error, format!("could not {goal} {}", self.patience()), reasons).await),
-        }
-    }
-
-    async fn try_locks(&self) -> Result<Option<Holdings>> {
-        match acquire_all(self.locks.clone(), Duration::ZERO).await {
-            Err(error) if error.kind() == ErrorKind::Timeout => Ok(None),
-            permits => Ok(Some(self.holdings_of(permits?))),
-        }
-    }
-
-    /// `permits` are in the order of the `--lock` flags.
-    fn holdings_of(&self, permits: Vec<Permit>) -> Holdings {
-        let mut holdings = Holdings::default();
-        for (name, permit) in self.args.locks.iter().zip(permits) {
-            holdings.add(name, Held::Permit(permit));
-        }
-        holdings
-    }
-
-    async fn take_locks(&self) -> Result<Holdings> {
-        let names = &self.args.locks;
-        let listed = names.iter().map(Name::to_string).collect::<Vec<_>>().join(", ");
-        let locks = format!("{} {listed}", if names.len() == 1 { "lock" } else { "locks" });
-        let what = format!("waiting for {locks}");
-        let key = self.args.key.as_ref();
-        let reasons = async || blame::locks(&self.locks, key).await;
-        Ok(self.holdings_of(self.wait(&what, &format!("get {locks}"), reasons, self.acquire(&what)).await?))
-    }
-
-    async fn acquire(&self, what: &str) -> penstock_core::Result<Vec<Permit>> {
+        // Following the place costs Redis a call each second.
         let progress = Arc::clone(&self.narrator.progress);
-        match &self.locks[..] {
-            [] => Ok(Vec::new()),
-            [lock] => {
-                let mut acquire = lock.acquire().timeout(self.remaining());
-                // Following the place costs Redis a call each second.
-                if progress.is_visible() {
-                    let what = what.to_owned();
-                    acquire =
-                        acquire.on_queue(move |place| progress.say(&format!("{what}: number {place} in the queue")));
-                }
-                Ok(vec![acquire.await?])
+        if let Some((doing, _)) = self.words(&Stage::Locks).filter(|_| progress.is_visible()) {
+            request = request.on_queue(move |place| progress.say(&format!("{doing}: number {place} in the queue")));
+        }
+        Ok(request)
+    }
+
+    /// Tells of each stage while it lasts. It gives `None` once the request has ended.
+    async fn narrate<T>(&self, mut stages: watch::Receiver<Stage>) -> Option<T> {
+        loop {
+            let stage = stages.borrow_and_update().clone();
+            let Some((doing, _)) = self.words(&stage) else {
+                stages.changed().await.ok()?;
+                continue;
+            };
+            // One lock is shown only once there is a place in its queue.
+            if stage != Stage::Locks || self.locks.len() > 1 {
+                self.narrator.progress.say(&doing);
             }
-            locks => {
-                progress.say(what);
-                acquire_all(locks.to_vec(), self.remaining()).await
-            }
+            self.narrator.during(&doing, async || self.reasons(&stage).await, stages.changed()).await.ok()?;
         }
     }
 
-    /// Counts the command in.
-    async fn enter(&self, tracker: &Tracker, name: &Name, timeout: Duration) -> penstock_core::Result<Guard> {
-        let mut increment = tracker.increment().timeout(timeout);
-        if let Some(parent) = self.enclosing.id(self.client.namespace(), name) {
-            increment = increment.under(parent);
-        }
-        increment.await
+    /// What a stage is called while it lasts, and after "could not". `None` if it is no wait.
+    fn words(&self, stage: &Stage) -> Option<(String, String)> {
+        Some(match stage {
+            Stage::Locks if !self.locks.is_empty() => {
+                let listed = self.args.locks.iter().map(Name::to_string).collect::<Vec<_>>().join(", ");
+                let locks = format!("{} {listed}", if self.locks.len() == 1 { "lock" } else { "locks" });
+                (format!("waiting for {locks}"), format!("get {locks}"))
+            }
+            Stage::Drain(name) => (format!("draining tracker {name}"), format!("drain tracker {name}")),
+            Stage::Gate(name) => {
+                (format!("waiting at the closed gate of tracker {name}"), format!("pass the gate of tracker {name}"))
+            }
+            _ => return None,
+        })
+    }
+
+    async fn reasons(&self, stage: &Stage) -> Reasons {
+        let (name, why): (_, fn(&TrackerStatus) -> _) = match stage {
+            Stage::Drain(name) => (name, TrackerStatus::why_busy),
+            Stage::Gate(name) => (name, TrackerStatus::why_closed),
+            _ => return blame::locks(&self.locks, self.args.key.as_ref()).await,
+        };
+        let Ok(tracker) = self.tracker(name) else { return Reasons::default() };
+        blame::tracker(&tracker, why).await
     }
 
     fn tracker(&self, name: &Name) -> Result<Tracker> {
@@ -202,10 +140,6 @@ impl<'a> Claim<'a> {
             Some(note) => tracker.note(note),
             None => tracker,
         })
-    }
-
-    fn remaining(&self) -> Duration {
-        self.args.wait.saturating_sub(self.started.elapsed())
     }
 
     fn patience(&self) -> String {

@@ -4,8 +4,8 @@ mod args;
 mod claim;
 mod enclosing;
 mod family;
-mod holdings;
 mod job;
+mod leases;
 mod protocol;
 mod signals;
 mod supervise;
@@ -16,7 +16,7 @@ use std::{ffi::OsStr, os::unix::net::UnixStream};
 
 use anyhow::{Context, Result};
 use futures::{FutureExt, future::LocalBoxFuture};
-use penstock_core::{Client, Token, locking_disabled, printable};
+use penstock_core::{Client, Permit, Token, locking_disabled, printable};
 
 pub use self::args::Args;
 use self::{
@@ -76,27 +76,27 @@ async fn execute(globals: Globals, mut args: Args, warden: UnixStream) -> Outcom
 
     let outcome = async {
         let mut enclosing = Enclosing::from_env();
-        let mut holdings = tokio::select! {
+        let holding = tokio::select! {
             biased;
             caught = signals.fatal() => return Ok(Exit::signal(caught.signal)),
-            holdings = async { Claim::new(&client, &args, &enclosing).await?.take().await } => holdings?,
+            holding = async { Claim::new(&client, &args, &enclosing).await?.take().await } => holding?,
         };
-        if let Some(lost) = holdings.lost().now_or_never() {
-            holdings.give_back().await;
-            return Err(Exit::LOST.because(lost.why + "\nThe command was not started."));
+        if let Some(lost) = holding.lost().now_or_never() {
+            drop(holding.refund().await);
+            return Err(Exit::LOST.because(format!("{lost}\nThe command was not started.")));
         }
-        let tokens: Vec<_> = bypassed.iter().map(|(_, token)| *token).chain(holdings.tokens()).collect();
-        for (tracker, id) in holdings.passes() {
+        let tokens: Vec<_> = bypassed.iter().map(|(_, token)| *token).chain(holding.tokens()).collect();
+        for (tracker, id) in holding.gate_passes() {
             enclosing.add(client.namespace(), tracker, id);
         }
         let mut environment = token_variables(&tokens);
         environment.extend(enclosing.to_variable());
-        let held = holdings.permits().map(|(lock, permit)| (lock.clone(), permit.token()));
+        let held = args.locks.iter().cloned().zip(holding.permits().map(Permit::token));
         let inherited = |(lock, token)| Inherited { namespace: client.namespace().clone(), lock, token };
         environment.extend(permits::variable(bypassed.into_iter().chain(held).map(inherited).collect()));
-        let finish = supervise(warden, environment, &mut holdings, &mut signals).await?;
+        let finish = supervise(warden, environment, &holding, &mut signals).await?;
         if matches!(finish.report.ending, Ending::NotStarted(_)) {
-            holdings.give_back().await;
+            drop(holding.refund().await);
         }
         conclude(&args.command[0], &finish)
     }

@@ -4,11 +4,12 @@ use std::{os::unix::net::UnixStream, time::Duration};
 
 use anyhow::Result;
 use futures::FutureExt;
+use penstock_core::Holding;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::{
     family,
-    holdings::Holdings,
+    leases::Leases,
     protocol::{Moment, Order, Report, encode},
     signals::Signals,
 };
@@ -26,14 +27,14 @@ pub struct Finish {
 pub async fn supervise(
     warden: UnixStream,
     environment: Vec<(String, String)>,
-    holdings: &mut Holdings,
+    holding: &Holding,
     signals: &mut Signals,
 ) -> Result<Finish> {
     warden.set_nonblocking(true)?;
     let (reader, mut writer) = tokio::net::UnixStream::from_std(warden)?.into_split();
     let mut reports = BufReader::new(reader).lines();
-    let mut loss = None;
-    let mut deadline = holdings.deadline();
+    let (mut leases, mut loss) = (Leases::new(holding), None);
+    let mut deadline = leases.deadline();
     let mut order = Some(Order::Start { environment, deadline });
     let line = loop {
         if let Some(order) = order.take() {
@@ -43,14 +44,14 @@ pub async fn supervise(
         tokio::select! {
             biased;
             line = reports.next_line() => break line.ok().flatten().unwrap_or_default(),
-            lost = holdings.lost(), if loss.is_none() => {
+            lost = leases.lost(), if loss.is_none() => {
                 loss = Some(lost.why);
                 order = Some(Order::Stop(Moment::now().plus(lost.grace)));
             }
             caught = signals.next() => order = Some(Order::Forward(caught)),
             () = tokio::time::sleep(TICK) => {}
         }
-        let renewed = holdings.deadline();
+        let renewed = leases.deadline();
         if loss.is_none() && renewed != deadline {
             deadline = renewed;
             let extend = deadline.map(|deadline| encode(&Order::Extend(deadline)));
@@ -63,6 +64,6 @@ pub async fn supervise(
         return Err(Exit::signal(libc::SIGKILL).because(why));
     };
     let _ = writer.write_all(&encode(&Order::Dismiss)).await;
-    let late = || Some(holdings.lost().now_or_never()?.why);
+    let late = || Some(leases.lost().now_or_never()?.why);
     Ok(Finish { report, loss: loss.or_else(late) })
 }
