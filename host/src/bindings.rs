@@ -5,7 +5,7 @@ pub(crate) use generated::penstock::activity as wit;
 pub(crate) use generated::penstock::activity::types;
 pub(crate) use generated::{Guest as World, GuestPre};
 
-use crate::holdings::Holding;
+use crate::holdings::Watched;
 use crate::{Error, ErrorKind};
 
 const MAX_CODE: usize = 64;
@@ -28,7 +28,7 @@ mod generated {
 
 /// A guest's handle on a permit, guard or gate. It still answers after the release.
 pub struct Lent {
-    pub(crate) holding: Option<Holding>,
+    pub(crate) holding: Option<Watched>,
     pub(crate) token: u64,
     pub(crate) id: String,
 }

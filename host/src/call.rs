@@ -154,8 +154,6 @@ impl IntoFuture for CallBuilder {
             start_by: None,
             permits: Vec::new(),
             has_started: false.into(),
-            closed_gate: None,
-            passed_gate: None,
         };
         Box::pin(async move { Next::new(&chain).run(&mut call).await })
     }

@@ -114,10 +114,6 @@ pub struct Call {
     pub(crate) permits: Vec<NeededPermit>,
     /// Whether the guest has started under those permits, and so may have spent what they cost.
     pub(crate) has_started: AtomicBool,
-    /// Which of the definition's trackers turned this attempt back while it held permits.
-    pub(crate) closed_gate: Option<usize>,
-    /// That tracker, and the guard got by waiting at its gate.
-    pub(crate) passed_gate: Option<(usize, penstock_core::Guard)>,
 }
 
 impl Call {

@@ -9,45 +9,21 @@ use futures::future::BoxFuture;
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::Histogram;
 use parking_lot::Mutex;
-use penstock_core::{Drain, Guard, Lock, Name, Permit};
+use penstock_core::{Holding, Lock, Name, Part};
 
+use crate::metrics::lock_in_guest;
 use crate::waits::unless;
 use crate::{Error, ErrorKind, Result};
 
 /// Each is looked at whenever the guest resumes.
 const MAX_HELD: usize = 1024;
 
-/// After this a release goes on in the background, a refund is given up, and the result no longer waits for either.
+/// After this a release goes on in the background, and the result no longer waits for it.
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
-
-pub(crate) enum Held {
-    /// With the lock's label for metrics.
-    Permit(Permit, KeyValue),
-    Guard(Guard, Name),
-    Gate(Drain, Name),
-}
-
-impl Held {
-    fn is_valid(&self) -> bool {
-        match self {
-            Self::Permit(permit, _) => permit.is_valid(),
-            Self::Guard(guard, _) => guard.is_valid(),
-            Self::Gate(gate, _) => gate.is_valid(),
-        }
-    }
-
-    async fn lost(self: Arc<Self>) -> penstock_core::Error {
-        match &*self {
-            Self::Permit(permit, _) => permit.lost().await,
-            Self::Guard(guard, _) => guard.lost().await,
-            Self::Gate(gate, _) => gate.lost().await,
-        }
-    }
-}
 
 struct Entry {
     id: u64,
-    held: Arc<Held>,
+    held: Arc<Holding>,
     /// Made only once the call first waits, which a quick one never does.
     lost: Option<BoxFuture<'static, penstock_core::Error>>,
 }
@@ -78,7 +54,7 @@ impl Holdings {
     }
 
     pub(crate) fn check_room(&self, more: usize) -> Result<()> {
-        if self.entries.lock().list.len() + more > MAX_HELD {
+        if self.entries.lock().list.iter().map(|entry| entry.held.parts().len()).sum::<usize>() + more > MAX_HELD {
             return Err(Error::invalid(format!("a call may hold at most {MAX_HELD} permits and guards; release some")));
         }
         Ok(())
@@ -87,11 +63,9 @@ impl Holdings {
     /// The id of a guard or gate that this call holds on the tracker. An increment under it never
     /// waits, so a drain cannot deadlock with the work that it is waiting for.
     pub(crate) fn parent_in(&self, tracker: &Name) -> Option<String> {
-        self.entries.lock().list.iter().find_map(|entry| match &*entry.held {
-            Held::Guard(guard, name) if name == tracker => Some(guard.id()),
-            Held::Gate(gate, name) if name == tracker => Some(gate.id()),
-            _ => None,
-        })
+        let entries = self.entries.lock();
+        let mut passes = entries.list.iter().flat_map(|entry| entry.held.gate_passes());
+        passes.find(|(name, _)| *name == tracker).map(|(_, id)| id)
     }
 
     /// Ready once any lease is lost.
@@ -99,7 +73,8 @@ impl Holdings {
         let mut entries = self.entries.lock();
         entries.watcher = Some(context.waker().clone());
         for Entry { held, lost, .. } in &mut entries.list {
-            if let Poll::Ready(error) = lost.get_or_insert_with(|| held.clone().lost().boxed()).poll_unpin(context) {
+            let watch = |held: Arc<Holding>| async move { held.lost().await }.boxed();
+            if let Poll::Ready(error) = lost.get_or_insert_with(|| watch(held.clone())).poll_unpin(context) {
                 *lost = None;
                 return Poll::Ready(Error::new(ErrorKind::Lost, format!("{error}; the guest was stopped")));
             }
@@ -112,60 +87,65 @@ impl Holdings {
     }
 }
 
-/// One watched permit, guard or gate. Dropping it gives it back.
-pub(crate) struct Holding {
+/// A holding that the call watches. Dropping it gives it back.
+pub(crate) struct Watched {
     holdings: Arc<Holdings>,
-    held: Weak<Held>,
+    held: Weak<Holding>,
+    /// Each permit's lock, for metrics.
+    labels: Vec<KeyValue>,
     id: u64,
     since: Instant,
 }
 
-impl Holding {
-    pub(crate) fn new(holdings: &Arc<Holdings>, held: Held) -> Self {
+impl Watched {
+    pub(crate) fn new(holdings: &Arc<Holdings>, holding: Holding, labels: Vec<KeyValue>) -> Self {
         let mut entries = holdings.entries.lock();
         let id = entries.next_id;
         entries.next_id += 1;
-        let held = Arc::new(held);
-        let holding = Self { holdings: holdings.clone(), held: Arc::downgrade(&held), id, since: Instant::now() };
+        let held = Arc::new(holding);
+        let watched =
+            Self { holdings: holdings.clone(), held: Arc::downgrade(&held), labels, id, since: Instant::now() };
         entries.list.push(Entry { id, held, lost: None });
         if let Some(watcher) = entries.watcher.take() {
             watcher.wake();
         }
-        holding
+        watched
     }
 
-    pub(crate) fn account(&self) -> Account {
-        Account(self.held.clone())
+    /// For what a guest has taken by itself.
+    pub(crate) fn part(holdings: &Arc<Holdings>, part: Part) -> Self {
+        let labels = matches!(part, Part::Permit(_)).then(lock_in_guest).into_iter().collect();
+        Self::new(holdings, Holding::from_iter([part]), labels)
+    }
+
+    /// That of the permit at this position.
+    pub(crate) fn account(&self, position: usize) -> Account {
+        Account(self.held.clone(), position)
+    }
+
+    pub(crate) async fn refund(&self) -> Result<()> {
+        Ok(self.held.upgrade().unwrap_or_default().refund().await?)
     }
 
     /// Gives it back and waits for that.
     pub(crate) async fn release(self) -> Result<()> {
-        let release = async {
-            match self.take() {
-                Some(Held::Permit(permit, _)) => permit.release().await?,
-                Some(Held::Gate(gate, _)) => gate.release().await?,
-                Some(Held::Guard(..)) | None => {}
-            }
-            Ok(())
-        };
-        unless(too_slow(), release).await
+        unless(too_slow(), async { Ok(self.take().unwrap_or_default().release().await?) }).await
     }
 
-    fn take(&self) -> Option<Held> {
+    fn take(&self) -> Option<Holding> {
         let Entry { held, lost, .. } = {
             let list = &mut self.holdings.entries.lock().list;
             list.swap_remove(list.iter().position(|entry| entry.id == self.id)?)
         };
         drop(lost);
-        if let Held::Permit(_, label) = &*held {
-            let seconds = self.since.elapsed().as_secs_f64();
-            self.holdings.hold_seconds.record(seconds, std::slice::from_ref(label));
+        for label in &self.labels {
+            self.holdings.hold_seconds.record(self.since.elapsed().as_secs_f64(), std::slice::from_ref(label));
         }
         Arc::into_inner(held)
     }
 }
 
-impl Drop for Holding {
+impl Drop for Watched {
     fn drop(&mut self) {
         self.take();
     }
@@ -178,20 +158,13 @@ async fn too_slow() -> Error {
 
 /// The way to a permit's costs, which does not keep it held. The default is that of a permit that is gone.
 #[derive(Clone, Default)]
-pub(crate) struct Account(Weak<Held>);
+pub(crate) struct Account(Weak<Holding>, usize);
 
 impl Account {
     pub(crate) async fn settle(&self, rate: &str, actual: u64) -> Result<()> {
-        match self.0.upgrade().as_deref() {
-            Some(Held::Permit(permit, _)) => Ok(permit.settle(rate, actual).await?),
+        match self.0.upgrade().as_ref().and_then(|held| held.parts().get(self.1)) {
+            Some(Part::Permit(permit)) => Ok(permit.settle(rate, actual).await?),
             _ => Err(Error::invalid("this permit has been released; settle it before that")),
-        }
-    }
-
-    pub(crate) async fn refund(&self) -> Result<()> {
-        match self.0.upgrade().as_deref() {
-            Some(Held::Permit(permit, _)) => unless(too_slow(), async { Ok(permit.refund().await?) }).await,
-            _ => Ok(()),
         }
     }
 }

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use opentelemetry::trace::{SpanContext, SpanId, TraceId};
 use parking_lot::Mutex;
-use penstock_core::{Guard, Name, Tracker};
+use penstock_core::{Guard, Tracker};
 use tokio_util::sync::CancellationToken;
 
 use crate::awaited::{Awaited, Waits};
-use crate::holdings::{Account, Holding, Holdings};
+use crate::holdings::{Holdings, Watched};
 use crate::needs::Needs;
 use crate::run::RunContext;
 use crate::sandbox::OpenFolder;
@@ -139,16 +139,9 @@ impl Scope {
     }
 
     /// A failure is only logged: the lease will end by itself.
-    pub(crate) async fn release(&self, holding: Holding) {
+    pub(crate) async fn release(&self, holding: Watched) {
         if let Err(error) = holding.release().await {
             log_call!(WARN, self, %error, "a release failed; its lease will free it");
-        }
-    }
-
-    /// A failure is only logged: it leaves a rate slower than it need be.
-    pub(crate) async fn refund(&self, account: Account) {
-        if let Err(error) = account.refund().await {
-            log_call!(INFO, self, %error, "the cost of an attempt that never started was not refunded");
         }
     }
 
@@ -174,15 +167,11 @@ impl Scope {
     pub(crate) async fn increment(
         &self,
         tracker: &Tracker,
-        name: &Name,
         parent: Option<String>,
         timeout: Duration,
     ) -> Result<Guard> {
-        let increment = tracker.increment().timeout(timeout);
-        Ok(match self.holdings.parent_in(name).or(parent) {
-            Some(parent) => increment.under(&parent).await?,
-            None => increment.await?,
-        })
+        let parent = self.holdings.parent_in(tracker.name()).or(parent).unwrap_or_default();
+        Ok(tracker.increment().under(&parent).timeout(timeout).await?)
     }
 
     /// Ends a wait on the backend when the caller gives up, or the backend outlasts the deadline.

@@ -10,12 +10,13 @@ use bytes::Bytes;
 use http_body::{Body, Frame};
 use http_body_util::BodyExt;
 use hyper_util::client::legacy;
+use penstock_core::Part;
 use tokio::time::Sleep;
 use wasmtime_wasi_http::{Error as HttpError, RequestOptions, WasiBody, WasiHttpHooks};
 
 use crate::Result;
 use crate::awaited::Awaited;
-use crate::holdings::{Held, Holding};
+use crate::holdings::Watched;
 use crate::scope::Scope;
 use crate::waits::{DEFAULT_WAIT, LONGEST_WAIT};
 
@@ -59,9 +60,9 @@ async fn send(
 
     let (tracker, name) = &outbound.tracker;
     scope.holdings.check_room(1).map_err(other)?;
-    let increment = scope.increment(tracker, name, None, DEFAULT_WAIT);
+    let increment = scope.increment(tracker, None, DEFAULT_WAIT);
     let guard = scope.guest_wait(Awaited::Gate(tracker.clone()), increment).await.map_err(other)?;
-    let counted = Holding::new(&scope.holdings, Held::Guard(guard, name.clone()));
+    let counted = Watched::part(&scope.holdings, Part::Guard(name.clone(), guard));
 
     let bounded = |timeout: Option<Duration>| timeout.unwrap_or(DEFAULT_WAIT).min(LONGEST_WAIT);
     let response = tokio::time::timeout(bounded(options.first_byte_timeout), pool.request(request)).await;
@@ -102,7 +103,7 @@ fn classify(error: &legacy::Error) -> HttpError {
 /// A request counts as in flight until its response's body ends, fails or is dropped.
 struct CountedBody {
     body: hyper::body::Incoming,
-    counted: Option<Holding>,
+    counted: Option<Watched>,
     patience: Duration,
     silence: Option<Pin<Box<Sleep>>>,
 }

@@ -1,6 +1,6 @@
 use std::time::{Duration, Instant};
 
-use penstock_core::{Cost, Key, Lock, Permit};
+use penstock_core::{Cost, Key, Lock, Part, Permit};
 use tracing::Instrument;
 use wasmtime::component::Resource;
 
@@ -8,7 +8,7 @@ use super::guest::{Guest, Reply, reply, timeout};
 use crate::awaited::Awaited;
 use crate::bindings::types::LockRequest;
 use crate::bindings::{Lent, wit};
-use crate::holdings::{Account, Held, Holding, NeededPermit};
+use crate::holdings::{Account, NeededPermit, Watched};
 use crate::metrics::lock_in_guest;
 use crate::scope::Scope;
 use crate::{Error, Named, NeededLock, Result};
@@ -102,7 +102,7 @@ impl wit::locks::HostPermit for Guest {
     }
 
     async fn settle(&mut self, permit: Resource<Lent>, rate: String, actual: u64) -> Reply<()> {
-        let account = self.table.get(&permit)?.holding.as_ref().map(Holding::account).unwrap_or_default();
+        let account = self.table.get(&permit)?.holding.as_ref().map(|held| held.account(0)).unwrap_or_default();
         let scope = self.scope()?;
         reply(settle(&scope, &account, &rate, actual).await)
     }
@@ -135,11 +135,7 @@ async fn back_off(scope: &Scope, lock: &Lock, ms: u64) -> Result<()> {
 
 fn lend(scope: &Scope, permit: Permit) -> Lent {
     let token = permit.token().get();
-    Lent {
-        holding: Some(Holding::new(&scope.holdings, Held::Permit(permit, lock_in_guest()))),
-        token,
-        id: String::new(),
-    }
+    Lent { holding: Some(Watched::part(&scope.holdings, Part::Permit(permit))), token, id: String::new() }
 }
 
 /// A permit for when locking is disabled.

@@ -1,11 +1,11 @@
-use penstock_core::{Name, Tracker};
+use penstock_core::{Name, Part, Tracker};
 use wasmtime::component::Resource;
 
 use super::guest::{Guest, Reply, reply, timeout};
 use crate::awaited::Awaited;
 use crate::bindings::types::TrackerRequest;
 use crate::bindings::{Lent, wit};
-use crate::holdings::{Held, Holding};
+use crate::holdings::Watched;
 use crate::scope::Scope;
 use crate::{Error, Named, NeededTracker, Result};
 
@@ -20,10 +20,10 @@ impl wit::trackers::Host for Guest {
         let increment = async {
             let (tracker, name) = prepare(&scope, request)?;
             scope.holdings.check_room(1)?;
-            let increment = scope.increment(&tracker, &name, under, timeout(timeout_ms));
+            let increment = scope.increment(&tracker, under, timeout(timeout_ms));
             let guard = scope.guest_wait(Awaited::Gate(tracker.clone()), increment).await?;
             let id = guard.id();
-            Ok(Lent { holding: Some(Holding::new(&scope.holdings, Held::Guard(guard, name))), token: 0, id })
+            Ok(Lent { holding: Some(Watched::part(&scope.holdings, Part::Guard(name, guard))), token: 0, id })
         };
         let guard = increment.await;
         self.hand_over(guard)
@@ -56,7 +56,7 @@ impl wit::trackers::Host for Guest {
             let drain = async { Ok(tracker.drain().timeout(timeout(timeout_ms)).await?) };
             let gate = scope.guest_wait(Awaited::Idleness(tracker.clone()), drain).await?;
             let (id, token) = (gate.id(), gate.token().get());
-            Ok(Lent { holding: Some(Holding::new(&scope.holdings, Held::Gate(gate, name))), token, id })
+            Ok(Lent { holding: Some(Watched::part(&scope.holdings, Part::Drain(name, gate))), token, id })
         };
         let gate = drain.await;
         self.hand_over(gate)

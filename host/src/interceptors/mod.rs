@@ -2,12 +2,11 @@
 
 mod cleanup;
 mod events;
+mod hold;
 mod invoke;
-mod lock;
 mod observability;
 mod outcome;
 mod retry;
-mod tracker;
 
 use std::sync::Arc;
 
@@ -16,7 +15,7 @@ use crate::chain::Chain;
 use crate::engine::Engine;
 
 /// Where an interceptor goes in the chain: observability, events, cleanup, **`Call`**, retry,
-/// **`Attempt`**, lock, tracker, **`Guest`**.
+/// **`Attempt`**, locks and trackers, **`Guest`**.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Position {
@@ -35,8 +34,7 @@ pub(crate) fn chain(mut added: Vec<(Position, Box<dyn Interceptor>)>, engine: Ar
     chain.extend(at(Position::Call));
     chain.push(Box::new(retry::Retry));
     chain.extend(at(Position::Attempt));
-    chain.push(Box::new(lock::Locks));
-    chain.push(Box::new(tracker::Trackers));
+    chain.push(Box::new(hold::Hold));
     chain.extend(at(Position::Guest));
     chain.push(Box::new(invoke::Invoke(engine)));
     chain.into()
