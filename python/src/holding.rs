@@ -5,11 +5,8 @@ use std::{
     sync::{Arc, Mutex, atomic::Ordering},
 };
 
-use futures::{
-    FutureExt,
-    future::{join_all, select_all},
-};
-use penstock_core::{ClientBuilder, Drain, Error, Guard, Permit};
+use futures::{FutureExt, future::join};
+use penstock_core::{ClientBuilder, Holding as Core, Part, Token};
 use pyo3::prelude::*;
 use tokio::sync::RwLock;
 use tokio_util::sync::CancellationToken;
@@ -22,77 +19,10 @@ use crate::{
     process::{Local, Owned, locked},
 };
 
-pub enum Held {
-    Permit(Permit),
-    Guard(Guard),
-    Drain(Drain),
-    /// Stands in for a permit while locking is disabled.
-    Nothing,
-}
-
-impl Held {
-    fn token(&self) -> Option<u64> {
-        match self {
-            Self::Permit(permit) => Some(permit.token().get()),
-            Self::Drain(drain) => Some(drain.token().get()),
-            Self::Nothing => Some(0),
-            Self::Guard(_) => None,
-        }
-    }
-
-    fn gate_pass(&self) -> Option<String> {
-        match self {
-            Self::Guard(guard) => Some(guard.id()),
-            Self::Drain(drain) => Some(drain.id()),
-            Self::Permit(_) | Self::Nothing => None,
-        }
-    }
-
-    fn is_valid(&self) -> bool {
-        match self {
-            Self::Permit(permit) => permit.is_valid(),
-            Self::Guard(guard) => guard.is_valid(),
-            Self::Drain(drain) => drain.is_valid(),
-            Self::Nothing => true,
-        }
-    }
-
-    async fn lost(&self) -> Error {
-        match self {
-            Self::Permit(permit) => permit.lost().await,
-            Self::Guard(guard) => guard.lost().await,
-            Self::Drain(drain) => drain.lost().await,
-            Self::Nothing => std::future::pending().await,
-        }
-    }
-
-    /// A failure is only logged: the work is done, and the lease frees what is left.
-    async fn release(self, link: &Link) {
-        let released = match self {
-            Self::Permit(permit) => permit.release().await,
-            Self::Drain(drain) => drain.release().await,
-            Self::Nothing => Ok(()),
-            Self::Guard(guard) => {
-                drop(guard);
-                // A forked worker may end by `os._exit` right after its last piece of work.
-                if link.guards.fetch_sub(1, Ordering::Relaxed) == 1
-                    && let Ok(client) = link.client().await
-                {
-                    client.flush().await;
-                }
-                Ok(())
-            }
-        };
-        if let Err(error) = released {
-            tracing::warn!(target: "penstock", %error, "a release was not confirmed, and takes effect within a lease");
-        }
-    }
-}
-
 struct Shared {
     link: Arc<Link>,
-    /// Readers let go once `ending` is cancelled.
-    held: RwLock<Vec<Held>>,
+    /// `None` once it is released. Readers let go once `ending` is cancelled.
+    held: RwLock<Option<Core>>,
     ending: CancellationToken,
     /// Whoever waits for the release.
     releaser: Mutex<Option<Reply>>,
@@ -110,18 +40,19 @@ pub struct Holding {
 }
 
 impl Holding {
-    /// `held` must not be empty.
-    pub fn new(link: Arc<Link>, held: Vec<Held>) -> Self {
+    pub fn new(link: Arc<Link>, held: Core) -> Self {
         let (tokens, gate_pass) =
-            (held.iter().filter_map(Held::token).collect(), held.iter().find_map(Held::gate_pass));
-        link.guards.fetch_add(held.iter().filter(|held| matches!(held, Held::Guard(_))).count(), Ordering::Relaxed);
+            (held.tokens().map(Token::get).collect(), held.gate_passes().next().map(|(_, id)| id));
+        let guards = held.parts().iter().filter(|part| matches!(part, Part::Guard(..))).count();
+        link.guards.fetch_add(guards, Ordering::Relaxed);
         let ending = link.engine.exiting.child_token();
-        let shared = Arc::new(Shared { link, held: held.into(), ending: ending.clone(), releaser: Mutex::default() });
+        let shared =
+            Arc::new(Shared { link, held: Some(held).into(), ending: ending.clone(), releaser: Mutex::default() });
         let owner = shared.clone();
         shared.link.spawn(async move {
             owner.ending.cancelled().await;
-            let held = std::mem::take(&mut *owner.held.write().await);
-            join_all(held.into_iter().map(|held| held.release(&owner.link))).await;
+            let held = owner.held.write().await.take().unwrap_or_default();
+            release(held, guards, &owner.link).await;
             if let Some(releaser) = locked(&owner.releaser).take() {
                 releaser.send(Ok(()));
             }
@@ -135,12 +66,29 @@ impl Holding {
     }
 }
 
+/// A failure is only logged: the work is done, and the lease frees what is left.
+async fn release(held: Core, guards: usize, link: &Link) {
+    // A forked worker may end by `os._exit` right after its last piece of work.
+    let flush = async {
+        if guards > 0
+            && link.guards.fetch_sub(guards, Ordering::Relaxed) == guards
+            && let Ok(client) = link.client().await
+        {
+            client.flush().await;
+        }
+    };
+    // The release is polled first, so the flush covers the guards that it drops.
+    if let (Err(error), ()) = join(held.release(), flush).await {
+        tracing::warn!(target: "penstock", %error, "a release was not confirmed, and takes effect within a lease");
+    }
+}
+
 /// What work gets in place of the permits of this many locks while locking is disabled. It needs no Redis.
 #[pyfunction]
 pub fn unlimited(locks: NonZeroUsize) -> Result<Call> {
     let (link, _closing) = Link::open(ClientBuilder::default(), None)?;
-    let held = (0..locks.get()).map(|_| Held::Nothing).collect();
-    Ok(Call::start(&link.clone(), async { Ok(Holding::new(link, held)) }))
+    let tokens = vec![0; locks.get()];
+    Ok(Call::start(&link.clone(), async { Ok(Holding { tokens, ..Holding::new(link, Core::default()) }) }))
 }
 
 fn released() -> Fault {
@@ -158,7 +106,7 @@ impl Holding {
     fn check(&self) -> Result<()> {
         let shared = self.shared()?;
         let held = shared.held.try_read().ok().filter(|_| !shared.ending.is_cancelled()).ok_or_else(released)?;
-        let Some(lost) = held.iter().find(|held| !held.is_valid()) else { return Ok(()) };
+        let Some(lost) = held.as_ref().filter(|held| !held.is_valid()) else { return Ok(()) };
         let _timers = shared.link.engine.runtime.enter();
         Err(lost.lost().now_or_never().map_or_else(|| Fault::lost("its lease was lost"), Fault::from))
     }
@@ -167,11 +115,11 @@ impl Holding {
     fn lost(&self) -> Result<Call> {
         let shared = self.shared()?.clone();
         Ok(Call::start(&shared.link.clone(), async move {
-            let loss = async { select_all(shared.held.read().await.iter().map(|held| held.lost().boxed())).await.0 };
+            let loss = async { Some(shared.held.read().await.as_ref()?.lost().await) };
             tokio::select! {
                 biased;
                 () = shared.ending.cancelled() => Ok(()),
-                error = loss => Err(error.into()),
+                Some(error) = loss => Err(error.into()),
             }
         }))
     }
@@ -180,9 +128,11 @@ impl Holding {
     fn settle(&self, position: usize, rate: &str, actual: &str) -> Result<Call> {
         let (shared, actual) = (self.shared()?.clone(), parse_cost(rate, actual)?);
         Ok(Call::start(&shared.link.clone(), async move {
-            match shared.held.read().await.get(position).ok_or_else(released)? {
-                Held::Permit(permit) => permit.settle(actual.rate().as_str(), actual.amount()).await?,
-                Held::Guard(_) | Held::Drain(_) | Held::Nothing => {}
+            // While locking is disabled there is none.
+            if let Some(Part::Permit(permit)) =
+                shared.held.read().await.as_ref().ok_or_else(released)?.parts().get(position)
+            {
+                permit.settle(actual.rate().as_str(), actual.amount()).await?;
             }
             Ok(())
         }))

@@ -1,16 +1,16 @@
 //! A lock's checked terms, and its calls.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use penstock_core::{Client as Core, Cost, ErrorKind, Key, Lease, MaxLocks, Name, Note, Token, Weight};
+use penstock_core::{Client as Core, Cost, Key, Lease, MaxLocks, Name, Note, Token, Weight};
 use pyo3::prelude::*;
 
 use crate::{
     call::Call,
     client::{Client, Connector, Deadline, duration, json, lease_of, parse, parse_cost},
     fault::{Fault, Result},
-    holding::{Held, Holding},
-    tracker::Tracker,
+    holding::Holding,
+    tracker::{self, Tracker},
 };
 
 #[derive(Clone)]
@@ -100,40 +100,13 @@ impl Lock {
     }
 
     fn acquire(&self, timeout: f64) -> Result<Call> {
-        let (terms, deadline) = (self.terms.clone(), Deadline::after(timeout));
-        self.connector.call(async move |client, link| {
-            let permit = terms.on(&client)?.acquire().timeout(deadline.left()).await?;
-            Ok(Holding::new(link, vec![Held::Permit(permit)]))
-        })
+        take(&[self], None, timeout)
     }
 
-    /// A permit and a guard. At a closed gate the permit and its cost go back, since whoever drains may be waiting for it.
+    /// A permit and a guard.
     fn acquire_tracked(&self, tracker: &Tracker, timeout: f64, parent: Option<String>) -> Result<Call> {
         same_client(&self.connector, &tracker.connector)?;
-        let (terms, tracker, deadline) = (self.terms.clone(), tracker.terms.clone(), Deadline::after(timeout));
-        self.connector.call(async move |client, link| {
-            let (lock, tracker) = (terms.on(&client)?, tracker.on(&client)?);
-            let increment = |timeout| tracker.increment().under(parent.as_deref().unwrap_or("")).timeout(timeout);
-            let (permit, guard) = loop {
-                let permit = lock.acquire().timeout(deadline.left()).await?;
-                match increment(Duration::ZERO).await {
-                    Ok(guard) => break (permit, guard),
-                    Err(error) => {
-                        // If this fails, the rates only admit less than they might.
-                        drop(permit.refund().await);
-                        drop(permit);
-                        if error.kind() != ErrorKind::Timeout {
-                            return Err(error.into());
-                        }
-                    }
-                }
-                let guard = increment(deadline.left()).await?;
-                if let Some(permit) = lock.try_acquire().await? {
-                    break (permit, guard);
-                }
-            };
-            Ok(Holding::new(link, vec![Held::Permit(permit), Held::Guard(guard)]))
-        })
+        take(&[self], Some((tracker.terms.clone(), parent)), timeout)
     }
 
     fn back_off(&self, seconds: f64) -> Result<Call> {
@@ -164,13 +137,21 @@ fn same_client(one: &Arc<Connector>, other: &Arc<Connector>) -> Result<()> {
 
 #[pyfunction]
 pub fn acquire_all(locks: Vec<PyRef<'_, Lock>>, timeout: f64) -> Result<Call> {
+    take(&locks.iter().map(|lock| &**lock).collect::<Vec<_>>(), None, timeout)
+}
+
+/// Takes a permit of each lock, and a guard if there is a tracker, which comes with the id to nest under.
+fn take(locks: &[&Lock], tracker: Option<(tracker::Terms, Option<String>)>, timeout: f64) -> Result<Call> {
     let first = locks.first().ok_or_else(|| Fault::invalid("name at least one lock"))?;
     locks.iter().try_for_each(|lock| same_client(&first.connector, &lock.connector))?;
     let (terms, deadline): (Vec<_>, _) =
         (locks.iter().map(|lock| lock.terms.clone()).collect(), Deadline::after(timeout));
     first.connector.call(async move |client, link| {
         let locks = terms.into_iter().map(|terms| terms.on(&client)).collect::<Result<Vec<_>>>()?;
-        let permits = penstock_core::acquire_all(locks, deadline.left()).await?;
-        Ok(Holding::new(link, permits.into_iter().map(Held::Permit).collect()))
+        let mut request = penstock_core::Holding::request().locks(locks).timeout(deadline.left());
+        if let Some((tracker, parent)) = tracker {
+            request = request.track_under(tracker.on(&client)?, parent);
+        }
+        Ok(Holding::new(link, request.await?))
     })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use penstock_core::{Client as Core, Lease, Name, Note, Threshold, Token};
+use penstock_core::{Client as Core, Holding as Held, Lease, Name, Note, Threshold, Token};
 use pyo3::prelude::*;
 use tokio::sync::{Mutex, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -11,7 +11,7 @@ use crate::{
     call::Call,
     client::{Client, Connector, Deadline, json, lease_of, parse},
     fault::Result,
-    holding::{Held, Holding},
+    holding::Holding,
     link::Link,
     process::{Local, Owned},
 };
@@ -72,15 +72,14 @@ impl Tracker {
     fn increment(&self, timeout: f64, parent: Option<String>) -> Result<Call> {
         let deadline = Deadline::after(timeout);
         self.call(async move |tracker, link| {
-            let guard = tracker.increment().under(&parent.unwrap_or_default()).timeout(deadline.left()).await?;
-            Ok(Holding::new(link, vec![Held::Guard(guard)]))
+            Ok(Holding::new(link, Held::request().track_under(tracker, parent).timeout(deadline.left()).await?))
         })
     }
 
     fn drain(&self, timeout: f64) -> Result<Call> {
         let deadline = Deadline::after(timeout);
         self.call(async move |tracker, link| {
-            Ok(Holding::new(link, vec![Held::Drain(tracker.drain().timeout(deadline.left()).await?)]))
+            Ok(Holding::new(link, Held::request().drain(tracker).timeout(deadline.left()).await?))
         })
     }
 
