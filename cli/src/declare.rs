@@ -1,8 +1,9 @@
 //! `penstock apply`.
 
-use std::path::PathBuf;
+use std::{collections::HashSet, iter, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
+use futures::future::join_all;
 use penstock_core::{Applied, Client, ErrorKind, Namespace, ResourceId, Spec, printable};
 use serde_json::Value;
 
@@ -24,6 +25,9 @@ A file holds resources like this one:
   kind: Lock
   metadata: {name: database}
   spec: {maxLocks: 3}";
+
+/// As many as the client sends in one round trip.
+const CHANGES_AT_ONCE: usize = 256;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,22 +57,42 @@ pub async fn apply(globals: Globals, args: Args) -> Outcome {
         Some(DryRun::Client) => None,
         _ => Some(globals.connect("apply").await?),
     };
-    let mut exit = Exit::DONE;
-    for resource in resources {
+    let apply_one = async |resource: &Resource| {
         let verdict = match client.as_ref().map(|client| client.in_namespace(resource.namespace.clone())) {
             None => Ok(Ok("is valid".to_owned())),
-            Some(client) if args.dry_run.is_some() => foresee(&client, &resource).await,
-            Some(client) => declare(&client, &resource).await,
+            Some(client) if args.dry_run.is_some() => foresee(&client, resource).await,
+            Some(client) => declare(&client, resource).await,
         };
-        match verdict.with_context(|| format!("cannot apply {resource}"))? {
-            Ok(verb) => report(&own, &resource.id(), &verb),
-            Err(conflict) => {
-                term::error(format_args!("{}: {conflict}", resource.place));
-                exit = Exit::USAGE;
+        let verdict = verdict.with_context(|| format!("cannot apply {resource}"))?;
+        Ok(verdict.map_err(|conflict| format!("{}: {conflict}", resource.place)))
+    };
+    change_all(&own, resources.iter().map(|resource| (resource.id(), apply_one(resource)))).await
+}
+
+/// Makes the changes a batch at a time, and reports them in the order given.
+///
+/// A resource that comes again starts a new batch, so that it sees the earlier change. A failure ends the command
+/// after its batch, so that every change that was made is reported.
+pub async fn change_all(
+    own: &Namespace,
+    changes: impl Iterator<Item = (ResourceId, impl Future<Output = Result<Verdict>>)>,
+) -> Outcome {
+    let (mut changes, mut outcome) = (changes.peekable(), Ok(Exit::DONE));
+    while outcome.is_ok() && changes.peek().is_some() {
+        let mut ids = HashSet::new();
+        let batch = iter::from_fn(|| changes.next_if(|(id, _)| ids.len() < CHANGES_AT_ONCE && ids.insert(id.clone())));
+        for (id, verdict) in join_all(batch.map(async |(id, change)| (id, change.await))).await {
+            match verdict {
+                Ok(Ok(verb)) => report(own, &id, &verb),
+                Ok(Err(conflict)) => {
+                    term::error(conflict);
+                    outcome = outcome.and(Ok(Exit::USAGE));
+                }
+                Err(error) => outcome = outcome.and(Err(error)),
             }
         }
     }
-    Ok(exit)
+    outcome
 }
 
 async fn declare(client: &Client, resource: &Resource) -> Result<Verdict> {
@@ -131,7 +155,7 @@ pub fn read(globals: &Globals, files: &[PathBuf]) -> Result<Vec<Resource>> {
 }
 
 /// Prints what became of a resource, with its namespace unless that is the command's `own`.
-pub fn report(own: &Namespace, ResourceId { kind, namespace, name, .. }: &ResourceId, verb: &str) {
+fn report(own: &Namespace, ResourceId { kind, namespace, name, .. }: &ResourceId, verb: &str) {
     let place = match namespace == own {
         true => String::new(),
         false => format!(" in namespace {namespace}"),

@@ -5,12 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use penstock_core::{ErrorKind, Kind, Name, ResourceId, Undeclare, printable};
 
-use crate::{
-    declare,
-    exit::{Exit, Outcome},
-    globals::Globals,
-    term,
-};
+use crate::{declare, exit::Outcome, globals::Globals, term};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -42,20 +37,18 @@ pub async fn run(globals: Globals, args: Args) -> Outcome {
     let filed = declare::read(&globals, &args.files)?.into_iter();
     let filed = filed.map(|resource| (resource.id(), format!("{}: ", resource.place)));
     let client = globals.connect("delete").await?;
-    let mut exit = Exit::DONE;
-    for (id, place) in named.chain(filed) {
+    let delete = async |id: ResourceId, place: String| {
         let whose = if args.force { Undeclare::Any } else { Undeclare::Unowned };
         match client.in_namespace(id.namespace.clone()).undeclare(id.kind, &id.name, whose).await {
-            Ok(true) => declare::report(&own, &id, "deleted"),
-            Ok(false) => declare::report(&own, &id, "was not declared"),
+            Ok(true) => Ok(Ok("deleted".to_owned())),
+            Ok(false) => Ok(Ok("was not declared".to_owned())),
             Err(error) if error.kind() == ErrorKind::Conflict => {
-                term::error(format_args!("{place}{error}\nIf that cluster is gone, pass --force."));
-                exit = Exit::USAGE;
+                Ok(Err(format!("{place}{error}\nIf that cluster is gone, pass --force.")))
             }
-            Err(error) => return Err(error).context(format!("cannot delete {}/{}", id.kind, id.name)),
+            Err(error) => Err(error).context(format!("cannot delete {}/{}", id.kind, id.name)),
         }
-    }
-    Ok(exit)
+    };
+    declare::change_all(&own, named.chain(filed).map(|(id, place)| (id.clone(), delete(id, place)))).await
 }
 
 /// Reads `lock a b` or `lock/a tracker/b`, as kubectl does. Any name that may be stored is taken.

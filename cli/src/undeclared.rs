@@ -1,22 +1,25 @@
 //! Refuses a name that is probably a slip, where a command would otherwise succeed and protect nothing.
 
 use anyhow::{Error, Result, anyhow, bail};
-use penstock_core::{Client, Kind, Name, ResourceId};
+use penstock_core::{Client, Kind, Name, ResourceId, Tracker};
 
 /// Checks the tracker that `exec --drain` or `wait` is about to wait for. One that nobody uses is idle at once.
 ///
 /// `own_locks` are those that the command itself is about to take.
 pub async fn check_tracker(client: &Client, name: &Name, allow_undeclared: bool, own_locks: &[Name]) -> Result<()> {
     let tracker = client.tracker(name)?;
-    let is_a_lock = own_locks.contains(name) || client.kinds_of(name).await?.contains(&Kind::Lock);
-    if is_a_lock && tracker.status().await?.spec.is_none() {
+    let is_a_lock =
+        async { anyhow::Ok(own_locks.contains(name) || client.kinds_of(name).await?.contains(&Kind::Lock)) };
+    // Any other failure is left to the wait itself, which may outlast it.
+    let is_refused = async { !allow_undeclared && is_undeclared(&tracker).await };
+    let (is_a_lock, is_refused) = tokio::join!(is_a_lock, is_refused);
+    if is_a_lock? && tracker.status().await?.spec.is_none() {
         bail!(
             "{name} is a lock, and only a tracker can be drained or waited for: take a permit with \
              `penstock exec --lock {name}`, or declare a tracker of this name"
         );
     }
-    // Any other failure is left to the wait itself, which may outlast it.
-    if !allow_undeclared && tracker.require_declared().is_blocked().await.is_err_and(|error| error.is_undeclared()) {
+    if is_refused {
         return Err(refusal(client, Kind::Tracker, name, "is not declared, and a misspelt name would look idle").await);
     }
     Ok(())
@@ -25,8 +28,7 @@ pub async fn check_tracker(client: &Client, name: &Name, allow_undeclared: bool,
 /// Checks the tracker that `exec --track` is about to count in. Under a misspelt name the work would leave the
 /// declared one idle.
 pub async fn check_tracked(client: &Client, name: &Name) -> Result<()> {
-    let read = client.tracker(name)?.require_declared().is_blocked().await;
-    if read.is_err_and(|error| error.is_undeclared())
+    if is_undeclared(&client.tracker(name)?).await
         && let Ok(Some(_)) = client.nearest_declared(Kind::Tracker, name).await
     {
         return Err(refusal(client, Kind::Tracker, name, "is not declared, so no drain may see this work").await);
@@ -40,6 +42,10 @@ pub async fn check_lock(client: &Client, name: &Name) -> Result<()> {
         return Ok(());
     }
     Err(refusal(client, Kind::Lock, name, "is not declared or in use, so a back-off may pause nothing").await)
+}
+
+async fn is_undeclared(tracker: &Tracker) -> bool {
+    tracker.clone().require_declared().is_blocked().await.is_err_and(|error| error.is_undeclared())
 }
 
 async fn refusal(client: &Client, kind: Kind, name: &Name, problem: &str) -> Error {

@@ -6,6 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
+use futures::future::try_join_all;
 use penstock_core::{Client, Holding, HoldingRequest, Lock, Name, Stage, Tracker, TrackerStatus};
 use tokio::sync::watch;
 
@@ -40,14 +41,16 @@ impl<'a> Claim<'a> {
             );
         }
         let started = Instant::now();
-        if let Some(name) = &args.drain {
-            undeclared::check_tracker(client, name, args.allow_undeclared, &args.locks).await?;
-        }
-        if let Some(name) = args.track.as_ref().filter(|_| !args.allow_undeclared) {
-            undeclared::check_tracked(client, name).await?;
-        }
         let locks = args.locks.iter().map(|name| lock(client, args, name)).collect::<Result<Vec<_>>>()?;
-        let costs = costs::assign(&args.costs, &locks).await?;
+        let check_drain = |name| undeclared::check_tracker(client, name, args.allow_undeclared, &args.locks);
+        let tracked = args.track.iter().filter(|_| !args.allow_undeclared);
+        // All at once, which takes one round trip. Of several refusals, it is always the first here that is told.
+        let (drained, tracked, costs) = tokio::join!(
+            try_join_all(args.drain.iter().map(check_drain)),
+            try_join_all(tracked.map(|name| undeclared::check_tracked(client, name))),
+            costs::assign(&args.costs, &locks),
+        );
+        let costs = drained.and(tracked).and(costs)?;
         let priced = locks.into_iter().zip(&costs).map(|(lock, costs)| {
             costs.iter().try_fold(lock, |lock, cost| lock.cost(cost.rate().as_str(), cost.amount()))
         });

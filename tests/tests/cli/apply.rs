@@ -53,6 +53,32 @@ fn deletes_by_kind_and_name() {
 }
 
 #[test]
+fn a_name_that_comes_twice_is_changed_once() {
+    let site = Site::with_redis();
+    let yaml = ["a", "b", "a"].map(|name| lock_yaml(name, "{}")).join("---\n");
+    assert_eq!(site.penstock("apply -f -").feed(yaml).ok().stdout, "lock/a created\nlock/b created\n");
+    let ran = site.penstock("delete lock a a b").run().ok();
+    assert_eq!(ran.stdout, "lock/a deleted\nlock/a was not declared\nlock/b deleted\n");
+}
+
+#[test]
+fn a_failure_ends_apply_after_its_batch_and_every_change_is_reported() {
+    let site = Site::with_redis();
+    // A declaration with a feature from a later release is refused.
+    site.apply(&lock_yaml("lock-1", "maxTotal: 9"));
+    let key = "penstock:{0}:v1:lock:default/lock-1";
+    let rename = "redis.call('HSET', KEYS[1], '.c', (redis.call('HGET', KEYS[1], '.c'):gsub('maxTotal', 'holidays')))";
+    site.redis().run(&["EVAL", rename, "1", key]);
+    let yaml: Vec<_> = (0..300).map(|number| lock_yaml(&format!("lock-{number}"), "{}")).collect();
+    let ran =
+        site.penstock("apply -f -").feed(yaml.join("---\n")).exits(69).says(&["cannot apply lock/lock-1:", "holidays"]);
+    site.penstock("delete lock lock-1").run().ok();
+    let made = (0..256).filter(|number| *number != 1);
+    assert_eq!(ran.stdout, made.map(|number| format!("lock/lock-{number} created\n")).collect::<String>());
+    assert_eq!(site.status()["locks"].as_array().unwrap().len(), 255);
+}
+
+#[test]
 fn reads_files_as_editors_and_windows_save_them() {
     let site = Site::with_redis();
     for (limit, name) in (10..).zip(encodings("").into_iter().map(|(name, _)| name)) {

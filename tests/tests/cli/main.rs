@@ -22,6 +22,7 @@ mod mistakes;
 mod pacing;
 mod readme;
 mod recipes;
+mod round_trips;
 mod run;
 mod secrets;
 mod state;
