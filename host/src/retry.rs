@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
+
 use crate::waits::LONGEST_WAIT;
 
 /// How often a call is tried, and the pauses between. Default: 3 attempts, from 200 ms up to 30 s.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RetryPolicy {
-    pub(crate) attempts: u32,
+    attempts: u32,
     first: Duration,
     longest: Duration,
 }
@@ -30,9 +32,11 @@ impl RetryPolicy {
         Self { first, longest: longest.min(LONGEST_WAIT), ..self }
     }
 
-    pub(crate) fn pause(&self, failures: u32) -> Duration {
-        let full = self.first.saturating_mul(2u32.saturating_pow(failures - 1)).min(self.longest);
-        full.mul_f64(0.5 + fastrand::f64() / 2.)
+    /// One pause before each attempt after the first.
+    pub(crate) fn pauses(&self) -> impl Iterator<Item = Duration> + use<> {
+        // The jitter adds up to as much again.
+        let halves = ExponentialBuilder::new().with_min_delay(self.first / 2).with_max_delay(self.longest / 2);
+        halves.with_jitter().with_max_times(self.attempts as usize - 1).build()
     }
 }
 

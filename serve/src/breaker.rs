@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use backon::BackoffBuilder;
 use penstock_core::Client;
 use penstock_host::{Call, Error, ErrorKind, Interceptor, Next};
 
-use crate::jitter::jittered;
+use crate::backoff::backoff;
 
 const SUSPICIOUS_PING: Duration = Duration::from_secs(1);
 const FIRST_PROBE_DELAY: Duration = Duration::from_millis(100);
@@ -55,13 +56,14 @@ impl Breaker {
         }
         let (client, state) = (self.client.clone(), self.state.clone());
         tokio::spawn(async move {
-            let mut answers = matches!(tokio::time::timeout(SUSPICIOUS_PING, client.ping()).await, Ok(Ok(())));
-            let mut delay = FIRST_PROBE_DELAY;
-            while !answers {
+            if !matches!(tokio::time::timeout(SUSPICIOUS_PING, client.ping()).await, Ok(Ok(()))) {
                 state.open.store(true, Ordering::Relaxed);
-                tokio::time::sleep(jittered(delay)).await;
-                delay = MAX_PROBE_DELAY.min(delay * 2);
-                answers = client.ping().await.is_ok();
+                for pause in backoff(FIRST_PROBE_DELAY, MAX_PROBE_DELAY).build() {
+                    tokio::time::sleep(pause).await;
+                    if client.ping().await.is_ok() {
+                        break;
+                    }
+                }
             }
             state.open.store(false, Ordering::Relaxed);
             state.probing.store(false, Ordering::Release);

@@ -14,11 +14,11 @@
 //! # }
 //! ```
 
+mod backoff;
 mod breaker;
 mod catalog;
 mod failure;
 mod http;
-mod jitter;
 mod load;
 mod metrics;
 mod oci;

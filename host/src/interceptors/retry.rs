@@ -1,6 +1,6 @@
 //! Tries again after a retryable failure. It sits outside the lock, so no permit is held in a pause.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
@@ -13,7 +13,7 @@ pub(super) struct Retry;
 #[async_trait]
 impl Interceptor for Retry {
     async fn call(&self, call: &mut Call, next: Next<'_>) -> Result<String> {
-        let (policy, mut failures) = (call.scope.retry, 0);
+        let mut pauses = call.scope.retry.pauses();
         loop {
             if call.scope.is_cancelled() {
                 return Err(Error::cancelled());
@@ -23,12 +23,9 @@ impl Interceptor for Retry {
                 Err(error) if error.is_retryable() => error,
                 settled => return settled,
             };
-            failures += 1;
-            let delay = policy.pause(failures);
-            let too_late = call.deadline().is_some_and(|deadline| Instant::now() + delay >= deadline);
-            if failures >= policy.attempts || too_late {
-                return Err(error);
-            }
+            let is_in_time =
+                |delay: &Duration| call.deadline().is_none_or(|deadline| Instant::now() + *delay < deadline);
+            let Some(delay) = pauses.next().filter(is_in_time) else { return Err(error) };
 
             call.attempt = call.attempt.saturating_add(1);
             let (kind, error) = (error.code(), error.message());

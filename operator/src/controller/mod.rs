@@ -13,6 +13,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use futures::StreamExt;
 use penstock_core::{ResourceId, Update};
 use tokio::sync::broadcast::error::RecvError;
@@ -48,25 +49,28 @@ struct Entry {
 /// When a kind of work may next run for one resource.
 struct Pace {
     not_before: Instant,
-    failures: u32,
+    retries: ExponentialBackoff,
 }
 
 impl Pace {
-    const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+    /// The jitter makes each pause up to twice as long, so they go from at least a second to at most 30.
+    const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_secs(1))
+        .with_max_delay(Duration::from_secs(15))
+        .with_jitter()
+        .without_max_times();
 
     fn new() -> Self {
-        Self { not_before: Instant::now(), failures: 0 }
+        Self { not_before: Instant::now(), retries: Self::BACKOFF.build() }
     }
 
     fn succeeded(&mut self, pause: Duration) {
-        *self = Self { not_before: Instant::now() + pause, failures: 0 };
+        *self = Self { not_before: Instant::now() + pause, ..Self::new() };
     }
 
-    /// Returns when to retry: after at least a second, doubling, with jitter.
+    /// Returns when to retry.
     fn failed(&mut self) -> Instant {
-        let backoff = Duration::from_secs(1 << self.failures.min(5)).mul_f64(1.0 + fastrand::f64() / 2.0);
-        self.failures = self.failures.saturating_add(1);
-        Instant::now() + backoff.min(Self::LONGEST_BACKOFF)
+        Instant::now() + self.retries.next().expect("the pauses never end")
     }
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use backon::Retryable;
 use futures::TryStreamExt;
 use oci_client::client::{Certificate, CertificateEncoding, ClientConfig, ClientProtocol};
 use oci_client::manifest::{ImageIndexEntry, OciDescriptor};
@@ -13,13 +14,14 @@ use penstock_http::is_loopback;
 
 use super::error::{PullError, causes, tampered};
 use super::{logins, token};
-use crate::jitter::jittered;
+use crate::backoff::backoff;
 use crate::unreachable::Unreachable;
 
 const MAX_COMPONENT_MIB: usize = 256;
 const SILENCE: Duration = Duration::from_secs(30);
 const PULL_TIMEOUT: Duration = Duration::from_secs(600);
-const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const SECOND_RETRY: Duration = Duration::from_secs(2);
 const USER_AGENT: &str = concat!("penstock/", env!("CARGO_PKG_VERSION"));
 
 /// How to reach OCI registries. By default: with no login, and trusting the system's CA roots.
@@ -44,15 +46,8 @@ impl Registries {
     /// [`Unreachable`] when three tries met an outage. Any other names what to fix.
     pub async fn pull(&self, reference: &str) -> Result<Vec<u8>> {
         let pull = self.prepare(parse(reference)?)?;
-        let attempts = async {
-            for delay in RETRY_DELAYS {
-                match pull.attempt().await {
-                    Err(PullError::Transient(_)) => tokio::time::sleep(jittered(delay)).await,
-                    settled => return settled,
-                }
-            }
-            pull.attempt().await
-        };
+        let pauses = backoff(FIRST_RETRY, SECOND_RETRY).with_factor(4.0).with_max_times(2);
+        let attempts = (|| pull.attempt()).retry(pauses).when(|error| matches!(error, PullError::Transient(_)));
         let too_slow = || Err(PullError::Transient(format!("not done in {} s", PULL_TIMEOUT.as_secs())));
         let result = tokio::time::timeout(PULL_TIMEOUT, attempts).await.unwrap_or_else(|_| too_slow());
         let message = |reason: &str| format!("cannot pull oci://{reference}: {}", printable(reason));

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use backon::BackoffBuilder;
 use parking_lot::Mutex;
 use penstock_host::{Error, ErrorKind, Outcome, Run};
 use temporalio_common::protos::temporal::api::common::v1::WorkflowExecution;
@@ -15,8 +16,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::server::{self, Server};
+use crate::backoff::backoff;
 use crate::failure::Failure;
-use crate::jitter::jittered;
 use crate::run_id;
 use crate::service::Service;
 
@@ -127,15 +128,16 @@ impl Runs {
 
     async fn watch(self: Arc<Self>, served: Arc<Served>) {
         let mut activities = served.activities.subscribe();
-        let mut delay = FIRST_CHECK;
+        let checks = backoff(FIRST_CHECK, MAX_CHECK_INTERVAL);
+        let mut pauses = checks.build();
         let outcome = loop {
             let _ = activities.wait_for(|count| *count == 0).await;
             tokio::select! {
                 _ = activities.changed() => {
-                    delay = FIRST_CHECK;
+                    pauses = checks.build();
                     continue;
                 }
-                () = tokio::time::sleep(jittered(delay)) => {}
+                () = tokio::time::sleep(pauses.next().unwrap_or(MAX_CHECK_INTERVAL)) => {}
                 () = self.leaving.cancelled() => {}
             }
             let crowded = self.served.lock().len() > MAX_RUNS;
@@ -149,7 +151,6 @@ impl Runs {
                 all.remove(&served.execution.run_id);
                 break outcome;
             }
-            delay = MAX_CHECK_INTERVAL.min(delay * 2);
         };
         if let Some(run) = served.run.get() {
             match outcome {

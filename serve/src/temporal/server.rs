@@ -4,6 +4,7 @@ use std::error::Error as _;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{anyhow, bail};
+use backon::Retryable;
 use penstock_host::Outcome;
 use temporalio_client::errors::ClientConnectError;
 use temporalio_client::grpc::WorkflowService;
@@ -18,12 +19,13 @@ use temporalio_common::protos::temporal::api::workflowservice::v1::{
 };
 
 use super::timeouts;
-use crate::jitter::jittered;
+use crate::backoff::backoff;
 use crate::unreachable::Unreachable;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
-const WARM_UP_RETRIES: u32 = 20;
-const WARM_UP_DELAY: Duration = Duration::from_millis(500);
+const WARM_UP_RETRIES: usize = 20;
+/// Half a second on average.
+const WARM_UP_DELAY: Duration = Duration::from_millis(667);
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(2);
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -143,15 +145,9 @@ impl Server {
 
 /// A server that is starting accepts connections a moment before it takes calls.
 async fn connect_when_up(options: ConnectionOptions) -> Result<Connection, ClientConnectError> {
-    for _ in 0..WARM_UP_RETRIES {
-        match Connection::connect(options.clone()).await {
-            Err(ClientConnectError::SystemInfoCallError(status)) if status.code() == Code::Unavailable => {
-                tokio::time::sleep(jittered(WARM_UP_DELAY)).await;
-            }
-            settled => return settled,
-        }
-    }
-    Connection::connect(options).await
+    let pauses = backoff(WARM_UP_DELAY, WARM_UP_DELAY).with_max_times(WARM_UP_RETRIES);
+    let is_starting = |error: &ClientConnectError| matches!(error, ClientConnectError::SystemInfoCallError(status) if status.code() == Code::Unavailable);
+    (|| Connection::connect(options.clone())).retry(pauses).when(is_starting).await
 }
 
 /// A status without its metadata.

@@ -5,6 +5,7 @@ mod settings;
 
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::TryStreamExt;
 use object_store::aws::AmazonS3;
 use object_store::path::Path;
@@ -20,8 +21,12 @@ use super::state::{Change, State};
 use answer::Answer;
 use settings::is_plain;
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(20);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
+/// The jitter makes each pause up to twice as long, so they go from under 20 ms to under a second.
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(10))
+    .with_max_delay(Duration::from_millis(500))
+    .with_jitter()
+    .without_max_times();
 
 pub(super) struct S3 {
     client: AmazonS3,
@@ -58,7 +63,7 @@ impl S3 {
     /// wins; the caller's deadline is the bound.
     pub async fn change(&self, address: &Address, change: Change) -> Result<Option<State>, StoreError> {
         let file = address.file();
-        let mut backoff = FIRST_BACKOFF;
+        let mut pauses = BACKOFF.build();
         loop {
             let (mut state, mode) = self.read(&file).await?;
             if !change.apply(&mut state) {
@@ -75,8 +80,7 @@ impl S3 {
                 Err(error) if Answer::new(&error).is_lost_race() => {}
                 Err(error) => return Err(self.error(&file, &error)),
             }
-            tokio::time::sleep(backoff.mul_f64(fastrand::f64())).await;
-            backoff = LONGEST_BACKOFF.min(backoff * 2);
+            tokio::time::sleep(pauses.next().expect("the pauses never end")).await;
         }
     }
 
