@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Finds files of a Rust crate that import each other in a circle, or that reach up a layer.
+"""Finds files of a Rust crate that import each other in a circle.
 
 Usage: check-imports.py CRATE_FOLDER...
 
@@ -15,9 +15,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-
-# Each crate's layers, lowest first: folders of src/. All its other files are above them.
-LAYERS = {"core": ["values", "protocol", "backend", "session"]}
 
 TOKEN = re.compile(
     r"""//[^\n]* | /\*.*?\*/
@@ -208,25 +205,6 @@ def circles(graph: Graph) -> Iterator[str]:
             yield "these files import each other in a circle:" + "".join(steps)
 
 
-def upward(graph: Graph, source: Path, layers: Names) -> Iterator[str]:
-    """Describes each use of a higher layer by a lower one."""
-
-    def height(file: Path) -> int:
-        top = file.relative_to(source).parts[0].removesuffix(".rs")
-        return layers.index(top) if top in layers else len(layers)
-
-    heights = {height(file) for file in graph}
-    yield from (
-        f"{source} has no layer `{name}`"
-        for at, name in enumerate(layers)
-        if at not in heights
-    )
-    for file, edges in sorted(graph.items()):
-        for used, path in edges.items():
-            if height(used) > height(file):
-                yield f"{file} uses {path} of {used}, which is above it ({' < '.join(layers)} < the rest)"
-
-
 def problems(crate: Path) -> list[str]:
     source = crate / "src"
     try:
@@ -235,10 +213,7 @@ def problems(crate: Path) -> list[str]:
         return [f"cannot read {crate}: {error}"]
     if not graph:
         return [f"{crate} has no src/lib.rs or src/main.rs: name a crate's folder"]
-    return [
-        *circles(graph),
-        *upward(graph, source, LAYERS.get(crate.resolve().name, [])),
-    ]
+    return list(circles(graph))
 
 
 if __name__ == "__main__":

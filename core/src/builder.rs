@@ -1,13 +1,13 @@
 //! Makes a client.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use crate::{
     Client, Error, Lease, Name, Namespace, Result,
-    backend::Memory,
+    backend::{Memory, Store},
+    environment::{parse_variable, switch},
     parse_duration,
-    session::{Session, Settings, new_client_id},
-    values::{parse_variable, switch},
+    session::{Settings, SharedSession},
 };
 
 const SHORTEST_RETRY: Duration = Duration::from_millis(10);
@@ -20,17 +20,22 @@ pub struct ClientBuilder {
     namespace: Namespace,
     settings: Settings,
     dedicated_thread: bool,
+    lazy: bool,
+}
+
+fn host_name() -> Name {
+    Name::new(gethostname::gethostname().to_string_lossy()).or_else(|_| Name::new("unknown")).expect("a short name")
 }
 
 impl Default for ClientBuilder {
     fn default() -> Self {
         let settings = Settings {
-            instance: Name::of_host(),
+            instance: host_name(),
             lease: Lease::default(),
             retry_interval: Duration::from_secs(5),
             require_declared: false,
         };
-        Self { namespace: Namespace::default(), settings, dedicated_thread: false }
+        Self { namespace: Namespace::default(), settings, dedicated_thread: false, lazy: false }
     }
 }
 
@@ -96,14 +101,21 @@ impl ClientBuilder {
         self
     }
 
-    /// A client whose limits hold among its own clones, in this process only.
-    pub fn memory(self) -> Client {
-        self.in_memory(Memory::private)
+    /// Has `connect` return once it has logged in, which saves a round trip. A denied right or another format then
+    /// shows in the first request's error.
+    pub fn lazy(mut self, lazy: bool) -> Self {
+        self.lazy = lazy;
+        self
     }
 
-    fn in_memory(self, backend: fn(u64) -> Memory) -> Client {
-        let id = new_client_id();
-        Client::new(Session::new(id, self.settings, None, Box::new(backend(id))), self.namespace)
+    /// A client whose limits hold among its own clones, in this process only.
+    pub fn memory(self) -> Client {
+        self.in_memory(Arc::default())
+    }
+
+    fn in_memory(self, store: Arc<Store>) -> Client {
+        let session = SharedSession::new(self.settings, None, |_, session| Box::new(Memory::new(store, session)));
+        Client::new(session, self.namespace)
     }
 
     /// A client whose limits hold among all users of one Redis. Once connected, it reconnects by itself.
@@ -116,12 +128,10 @@ impl ClientBuilder {
     #[cfg(feature = "redis")]
     pub async fn connect(self, config: crate::RedisConfig) -> Result<Client> {
         if config.is_memory() {
-            return Ok(self.in_memory(Memory::of_process));
+            return Ok(self.in_memory(Memory::store_of_process()));
         }
-        let id = new_client_id();
-        let redis = crate::backend::Redis::connect(config, id, self.dedicated_thread).await?;
-        let runtime = redis.runtime().clone();
-        Ok(Client::new(Session::new(id, self.settings, Some(runtime), Box::new(redis)), self.namespace))
+        let session = crate::backend::connect(config, self.settings, self.dedicated_thread, self.lazy).await?;
+        Ok(Client::new(session, self.namespace))
     }
 }
 

@@ -7,26 +7,26 @@ use tokio::sync::broadcast::error::RecvError;
 
 use crate::{
     Error, EventsFrom, Finding, Kind, Lock, Name, Namespace, ResourceId, Result, Severity, Tracker, Update,
-    backend::Extent,
-    protocol::{Op, PATIENCE, Terms},
-    session::{Resource, Session, Settings, nearest_declared},
+    nearest::nearest_declared,
+    proto::{Op, RETRY_TIMEOUT, Terms},
+    session::{Extent, Resource, Settings, SharedSession},
 };
 
 const MAX_EVENT_BYTES: usize = 64 * 1024;
 const MAX_EVENT_ID_BYTES: usize = 4096;
 
 /// Keeps a call to about a millisecond of Redis's time, in which no lease can be renewed.
-const MOST_EVENTS_A_CALL: usize = 128;
+const MAX_EVENTS_A_CALL: usize = 128;
 
 /// Gives out [`Lock`]s and [`Tracker`]s by name. Clones are cheap and share one connection.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) session: Arc<Session>,
+    pub(crate) session: Arc<SharedSession>,
     namespace: Namespace,
 }
 
 impl Client {
-    pub(crate) fn new(session: Arc<Session>, namespace: Namespace) -> Self {
+    pub(crate) fn new(session: Arc<SharedSession>, namespace: Namespace) -> Self {
         Self { session, namespace }
     }
 
@@ -68,7 +68,7 @@ impl Client {
     }
 
     pub(crate) fn resource(&self, kind: Kind, name: Name) -> Arc<Resource> {
-        self.session.resources.get_or_add(ResourceId::new(kind, self.namespace.clone(), name))
+        self.session.resource(ResourceId::new(kind, self.namespace.clone(), name))
     }
 
     /// Whether Redis answered when it was last asked, which is at least once a second. It does not wait.
@@ -88,8 +88,8 @@ impl Client {
     /// Waits, for at most 5 seconds, until the backend knows of every permit and guard dropped so far.
     /// Call it before the process exits; otherwise they may stay until their leases end.
     pub async fn flush(&self) {
-        match tokio::time::timeout(PATIENCE, self.session.backend.flush()).await {
-            Ok(Ok(())) => {}
+        match tokio::time::timeout(RETRY_TIMEOUT, self.session.ask_partitions(true, Op::Read { watch: false })).await {
+            Ok(Ok(_)) => {}
             Ok(Err(error)) => {
                 tracing::warn!(%error, "anything not yet released is freed when its lease ends")
             }
@@ -127,7 +127,7 @@ impl Client {
     pub async fn kinds_of(&self, name: &Name) -> Result<Vec<Kind>> {
         let (lock, tracker) = (self.resource(Kind::Lock, name.clone()), self.resource(Kind::Tracker, name.clone()));
         let (lock, tracker) =
-            futures::future::try_join(self.session.settle(&lock), self.session.settle(&tracker)).await?;
+            futures::future::try_join(self.session.read_swept(&lock), self.session.read_swept(&tracker)).await?;
         let kinds = [(Kind::Lock, lock), (Kind::Tracker, tracker)].into_iter();
         Ok(kinds.filter(|(_, view)| view.exists()).map(|(kind, _)| kind).collect())
     }
@@ -152,7 +152,8 @@ impl Client {
     /// If Redis cannot be reached.
     pub async fn updates(&self) -> Result<BoxStream<'static, Update>> {
         let updates = self.session.updates();
-        self.session.backend.follow_changes().await?;
+        // Each lane subscribes with its next call.
+        self.session.ask_partitions(false, Op::Read { watch: false }).await?;
         let updates = stream::unfold((updates, self.clone()), |(mut updates, client)| async move {
             let update = match updates.recv().await {
                 Ok(update) => update,
@@ -193,7 +194,7 @@ impl Client {
                 }
             }
         }
-        for events in events.chunks(MOST_EVENTS_A_CALL) {
+        for events in events.chunks(MAX_EVENTS_A_CALL) {
             self.session.backend.publish_events(&self.namespace, events).await?;
         }
         Ok(())

@@ -1,6 +1,8 @@
 //! Declarations, and who may change them.
 
-use crate::{Client, Error, ErrorKind, Kind, Name, Owner, ResourceId, Result, Spec, printable, session::reconfigure};
+use crate::{
+    Client, Error, ErrorKind, Kind, Name, Owner, ResourceId, Result, Spec, printable, reconfigure::reconfigure,
+};
 
 /// What [`Client::declare`] did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,9 +8,7 @@ use std::{
 
 use futures::future::{BoxFuture, FutureExt, join_all, pending, select_all};
 
-use crate::{
-    Drain, Error, ErrorKind, Guard, Lock, Name, Permit, Result, Token, Tracker, acquire_all, values::DEFAULT_WAIT,
-};
+use crate::{Drain, Error, ErrorKind, Guard, Lock, Name, Permit, Result, Token, Tracker, proto::DEFAULT_WAIT};
 
 /// An outage must not keep a caller waiting for refunds. One that is late still goes ahead of its release.
 const REFUND_WAIT: Duration = Duration::from_millis(250);
@@ -296,4 +294,41 @@ impl fmt::Debug for HoldingRequest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("HoldingRequest").field("timeout", &self.timeout).finish_non_exhaustive()
     }
+}
+
+/// Takes a permit of each lock within one `timeout`, and returns them in the order given.
+///
+/// All callers take them in one order (namespace, name, key), so they cannot deadlock.
+///
+/// # Errors
+/// As [`Lock::acquire`], or if a lock and key is named twice. None stays held, and their costs are refunded.
+pub async fn acquire_all(locks: impl IntoIterator<Item = Lock>, timeout: Duration) -> Result<Vec<Permit>> {
+    let mut locks: Vec<_> = locks.into_iter().enumerate().collect();
+    let order = |lock: &Lock| (lock.resource.id.clone(), lock.terms.key.clone());
+    locks.sort_by_key(|(_, lock)| order(lock));
+    if let Some(twins) = locks.windows(2).find(|pair| order(&pair[0].1) == order(&pair[1].1)) {
+        let id = &twins[0].1.resource.id;
+        return Err(Error::invalid(format!("{id} is named twice: name it once, with a larger weight")));
+    }
+    let started = Instant::now();
+    let mut permits = Vec::with_capacity(locks.len());
+    for (position, lock) in locks {
+        match lock.acquire().timeout(timeout.saturating_sub(started.elapsed())).await {
+            Ok(permit) => permits.push((position, permit)),
+            Err(error) => return Err(refunded(permits, error).await),
+        }
+    }
+    // One may have been lost during the wait for the next.
+    if let Some((_, permit)) = permits.iter().find(|(_, permit)| !permit.is_valid()) {
+        let lost = permit.lost().await;
+        return Err(refunded(permits, lost).await);
+    }
+    permits.sort_by_key(|(position, _)| *position);
+    Ok(permits.into_iter().map(|(_, permit)| permit).collect())
+}
+
+/// Gives the error back once the permits' costs are.
+async fn refunded(permits: Vec<(usize, Permit)>, error: Error) -> Error {
+    drop(Holding::from_iter(permits.into_iter().map(|(_, permit)| Part::Permit(permit))).refund().await);
+    error
 }

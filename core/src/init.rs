@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use crate::{
     Client, Error, Finding, Result, Severity,
-    protocol::{GRACE, Op, View},
-    session::{RESTARTED, why_held_back},
+    proto::{
+        GRACE, Op, View,
+        verdict::{RESTARTED, why_held_back},
+    },
 };
 
 /// A client whose link was left half-open probes it within a second, gives it up after two more, and reconnects.
@@ -22,7 +24,7 @@ impl Client {
     /// # Errors
     /// [`Unavailable`](crate::ErrorKind::Unavailable) if Redis is recovering from a loss, or cannot be reached.
     pub async fn init(&self) -> Result<bool> {
-        let ask = async |op| self.session.backend.ask_partitions(op).await;
+        let ask = async |op| self.session.ask_partitions(false, op).await;
         let mut views = ask(Op::Read { watch: false }).await?;
         if let Some(since_loss) = views.iter().filter(|view| view.found_empty).filter_map(|view| view.since_loss).min()
         {
@@ -45,7 +47,7 @@ impl Client {
 
     /// A warning while any partition holds grants back.
     pub(crate) async fn hold_back_finding(&self) -> Option<Finding> {
-        let views = self.session.backend.ask_partitions(Op::Read { watch: false }).await.ok()?;
+        let views = self.session.ask_partitions(false, Op::Read { watch: false }).await.ok()?;
         let left = views.iter().filter_map(|view| view.hold_back).max()?;
         let why = why_held_back(views.iter().all(|view| view.found_empty));
         let (message, fix) = (format!("grants are held back {why}"), format!("wait {}s", left.as_secs() + 1));

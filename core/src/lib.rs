@@ -21,38 +21,39 @@
 #![cfg_attr(not(feature = "redis"), allow(dead_code, reason = "memory needs no recovery, subscription or paging"))]
 
 mod backend;
-mod blame;
 mod builder;
 mod client;
 mod declare;
+mod environment;
+mod hold;
 mod holding;
 mod init;
-mod key_use;
 mod lock;
-mod protocol;
+mod nearest;
+mod reconfigure;
+mod report;
 mod revoke;
 mod session;
-#[cfg(test)]
-#[cfg(feature = "redis")]
-mod simulation;
 mod status;
 #[cfg(feature = "tower")]
 pub mod tower;
 mod tracker;
-mod values;
+mod undeclared;
 
 #[cfg(feature = "redis")]
 pub use backend::RedisConfig;
 pub use builder::ClientBuilder;
 pub use client::Client;
 pub use declare::{Applied, Undeclare};
-pub use holding::{Holding, HoldingRequest, Part, Stage};
-pub use key_use::KeyUse;
-pub use lock::{Acquire, Detached, Lock, Permit, acquire_all};
-pub use status::{Drainer, Holder, LockStatus, TrackerInstance, TrackerStatus, Waiter};
-pub use tracker::{Drain, Draining, Guard, Increment, Subscription, Tracker, TrackerState};
-pub use values::{
-    Burst, Cost, Error, ErrorKind, EventsFrom, Finding, Key, Kind, Lease, LockSpec, MaxLocks, MaxTotal, Name,
-    Namespace, Note, Obstacle, Owner, Period, Rate, RateLimit, RateName, Rates, ResourceId, Result, Severity, Spec,
-    Threshold, Token, TrackerSpec, Update, Weight, locking_disabled, parse_duration, printable,
+pub use environment::locking_disabled;
+pub use holding::{Holding, HoldingRequest, Part, Stage, acquire_all};
+pub use lock::{Acquire, Detached, Lock, Permit};
+use penstock_proto as proto;
+pub use proto::{
+    Burst, Cost, Error, ErrorKind, Key, Kind, Lease, LockSpec, MaxLocks, MaxTotal, Name, Namespace, Note, Obstacle,
+    Owner, Period, Rate, RateLimit, RateName, Rates, ResourceId, Result, Spec, Threshold, Token, TrackerSpec, Weight,
+    parse_duration, printable, verdict::Verdict,
 };
+pub use report::{EventsFrom, Finding, Severity, Update};
+pub use status::{Drainer, Holder, KeyBackOff, KeyUse, LockStatus, TrackerInstance, TrackerStatus, Waiter};
+pub use tracker::{Drain, Draining, Guard, Increment, Subscription, Tracker, TrackerState};

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use crate::{
     Result, Token,
-    protocol::{EntryId, Mode, Op, Outcome},
-    session::{Resource, Session},
+    proto::{EntryId, Mode, Op, Outcome},
+    session::{Resource, SharedSession},
     status::Snapshot,
 };
 
@@ -13,7 +13,7 @@ use crate::{
 const GRACE: Duration = Duration::from_secs(1);
 
 /// Says whether there was an entry with this token.
-pub(crate) async fn revoke(session: &Session, resource: &Resource, token: Token) -> Result<bool> {
+pub(crate) async fn revoke(session: &SharedSession, resource: &Resource, token: Token) -> Result<bool> {
     let Some(entry) = Snapshot::take(session, resource).await?.shown_as(token) else {
         return Ok(false);
     };

@@ -18,7 +18,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 use tower::{BoxError, Layer, Service};
 
-use crate::{Error, Lock, Tracker, values::DEFAULT_WAIT};
+use crate::{Error, Lock, Tracker, proto::DEFAULT_WAIT};
 
 /// Owns a guard or permit, and resolves if it is lost.
 type Held = BoxFuture<'static, Error>;

@@ -1,15 +1,11 @@
 //! Where entries are kept and the rules are applied: in this process, or in Redis.
 
-mod contract;
 mod memory;
 #[cfg(feature = "redis")]
-pub(crate) mod redis;
+mod redis;
 
-#[cfg(feature = "redis")]
-pub(crate) use self::redis::Redis;
+pub(crate) use self::memory::{Memory, Store};
 #[cfg(feature = "redis")]
 pub use self::redis::RedisConfig;
-pub(crate) use self::{
-    contract::{Backend, Extent, Listener, ReplyTo, Request},
-    memory::Memory,
-};
+#[cfg(feature = "redis")]
+pub(crate) use self::redis::connect;

@@ -1,20 +1,19 @@
-//! Waiting for one permit, or for several.
+//! Waiting for a permit.
 
 use std::{
     fmt,
     pin::Pin,
     task::{Context, Poll},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures::{FutureExt, future::BoxFuture};
 
 use super::{Lock, Permit};
 use crate::{
-    Error, Holding, Part, Result, blame,
-    protocol::{Ask, Mode},
-    session::{Hold, Wait},
-    values::DEFAULT_WAIT,
+    Result,
+    hold::{Hold, Wait},
+    proto::{Ask, DEFAULT_WAIT, Mode},
 };
 
 impl Lock {
@@ -37,14 +36,14 @@ impl Lock {
     /// # Errors
     /// [`Overweight`](crate::ErrorKind::Overweight), or if Redis cannot be reached.
     pub async fn try_acquire(&self) -> Result<Option<Permit>> {
-        let hold = self.ask(Duration::ZERO, false);
+        let hold = self.clone().ask(Duration::ZERO, false);
         let grant = hold.granted_if_room(drop).await?;
         Ok(grant.map(|grant| Permit::new(hold, grant.token)))
     }
 
-    fn ask(&self, timeout: Duration, wants_place: bool) -> Hold {
+    fn ask(self, timeout: Duration, wants_place: bool) -> Hold {
         let ask = Ask { wants_place, ..Ask::new(Mode::Permit, !timeout.is_zero()) };
-        Hold::ask(&self.session, &self.resource, &self.terms, ask, Wait::from_now(timeout))
+        Hold::ask(self.session, self.resource, self.terms, ask, Wait::from_now(timeout))
     }
 }
 
@@ -58,8 +57,8 @@ pub struct Acquire {
 }
 
 impl Acquire {
-    /// How long to wait, up to a year. Zero tries once. After a longer wait, finding out who is in the way for
-    /// the error's message takes up to half a second more.
+    /// How long to wait, up to a year. Zero tries once. At the end of a longer wait Redis has up to half a second to
+    /// say whether the permit was granted just in time, or else who is in the way.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -79,12 +78,9 @@ impl Future for Acquire {
         if let Some(lock) = self.lock.take() {
             let mut on_queue = self.on_queue.take();
             let hold = lock.ask(self.timeout, on_queue.is_some());
-            if let Some(grant) = hold.grant() {
-                return Poll::Ready(Ok(Permit::new(hold, grant.token)));
-            }
             self.waiting = Some(Box::pin(async move {
                 let tell = |place| on_queue.iter_mut().for_each(|on_queue| on_queue(place));
-                let grant = blame::granted(&hold, tell).await?;
+                let grant = hold.granted(tell).await?;
                 Ok(Permit::new(hold, grant.token))
             }));
         }
@@ -96,41 +92,4 @@ impl fmt::Debug for Acquire {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Acquire").field("timeout", &self.timeout).finish_non_exhaustive()
     }
-}
-
-/// Takes a permit of each lock within one `timeout`, and returns them in the order given.
-///
-/// All callers take them in one order (namespace, name, key), so they cannot deadlock.
-///
-/// # Errors
-/// As [`Lock::acquire`], or if a lock and key is named twice. None stays held, and their costs are refunded.
-pub async fn acquire_all(locks: impl IntoIterator<Item = Lock>, timeout: Duration) -> Result<Vec<Permit>> {
-    let mut locks: Vec<_> = locks.into_iter().enumerate().collect();
-    let order = |lock: &Lock| (lock.resource.id.clone(), lock.terms.key.clone());
-    locks.sort_by_key(|(_, lock)| order(lock));
-    if let Some(twins) = locks.windows(2).find(|pair| order(&pair[0].1) == order(&pair[1].1)) {
-        let id = &twins[0].1.resource.id;
-        return Err(Error::invalid(format!("{id} is named twice: name it once, with a larger weight")));
-    }
-    let started = Instant::now();
-    let mut permits = Vec::with_capacity(locks.len());
-    for (position, lock) in locks {
-        match lock.acquire().timeout(timeout.saturating_sub(started.elapsed())).await {
-            Ok(permit) => permits.push((position, permit)),
-            Err(error) => return Err(refunded(permits, error).await),
-        }
-    }
-    // One may have been lost during the wait for the next.
-    if let Some((_, permit)) = permits.iter().find(|(_, permit)| !permit.is_valid()) {
-        let lost = permit.lost().await;
-        return Err(refunded(permits, lost).await);
-    }
-    permits.sort_by_key(|(position, _)| *position);
-    Ok(permits.into_iter().map(|(_, permit)| permit).collect())
-}
-
-/// Gives the error back once the permits' costs are.
-async fn refunded(permits: Vec<(usize, Permit)>, error: Error) -> Error {
-    drop(Holding::from_iter(permits.into_iter().map(|(_, permit)| Part::Permit(permit))).refund().await);
-    error
 }

@@ -5,8 +5,9 @@ use std::{pin::pin, time::Duration};
 use super::{Lock, Permit};
 use crate::{
     Error, ErrorKind, Key, Result, Token,
-    protocol::{EntryId, Op, Outcome, Terms},
-    session::{Resource, Session, unreplicated},
+    hold::unreplicated,
+    proto::{EntryId, Op, Outcome, Terms},
+    session::{Resource, SharedSession},
     status::Snapshot,
 };
 
@@ -34,10 +35,10 @@ impl Permit {
     /// # Errors
     /// If `owner` or `ttl` is out of range, the permit was [`Lost`](ErrorKind::Lost), or Redis cannot be reached.
     pub async fn detach(self, owner: &str, ttl: Duration) -> Result<Token> {
-        let claim = &self.hold.claim;
-        let to = detached_id(&claim.terms, owner)?;
-        let token = detach(&self.hold.session, &claim.resource, claim.id(), &to, checked(ttl)?).await?;
-        let lost = || format!("lost the permit of {} as it was granted", claim.resource.id);
+        let hold = &self.hold;
+        let to = detached_id(&hold.terms, owner)?;
+        let token = detach(&hold.session, &hold.resource, hold.id(), &to, checked(ttl)?).await?;
+        let lost = || format!("lost the permit of {} as it was granted", hold.resource.id);
         token.ok_or_else(|| Error::new(ErrorKind::Lost, lost()))
     }
 }
@@ -134,7 +135,7 @@ impl Lock {
 
 /// Gives `id` to the owner, or extends the permit that the owner has, and returns that one's token.
 async fn detach(
-    session: &Session,
+    session: &SharedSession,
     resource: &Resource,
     id: EntryId,
     to: &EntryId,

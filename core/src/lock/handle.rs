@@ -4,9 +4,9 @@ use std::{fmt, sync::Arc};
 
 use crate::{
     Key, Lease, LockSpec, LockStatus, MaxLocks, Name, Note, Result, Token, Weight,
-    protocol::{Op, Terms},
+    proto::{Op, Terms},
     revoke::revoke,
-    session::{Resource, Session},
+    session::{Resource, SharedSession},
     status::Snapshot,
 };
 
@@ -15,13 +15,13 @@ use crate::{
 /// Waiters are served by priority, then by arrival. A small request never overtakes a heavy one at the head.
 #[derive(Clone)]
 pub struct Lock {
-    pub(super) session: Arc<Session>,
-    pub(super) resource: Arc<Resource>,
-    pub(super) terms: Arc<Terms>,
+    pub(super) session: Arc<SharedSession>,
+    pub(crate) resource: Arc<Resource>,
+    pub(crate) terms: Arc<Terms>,
 }
 
 impl Lock {
-    pub(crate) fn new(session: Arc<Session>, resource: Arc<Resource>, terms: Terms) -> Self {
+    pub(crate) fn new(session: Arc<SharedSession>, resource: Arc<Resource>, terms: Terms) -> Self {
         Self { session, resource, terms: Arc::new(terms) }
     }
 

@@ -6,9 +6,4 @@ mod handle;
 mod pacing;
 mod permit;
 
-pub use self::{
-    acquire::{Acquire, acquire_all},
-    detached::Detached,
-    handle::Lock,
-    permit::Permit,
-};
+pub use self::{acquire::Acquire, detached::Detached, handle::Lock, permit::Permit};

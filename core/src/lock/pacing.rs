@@ -7,16 +7,18 @@ use futures::future::try_join_all;
 use super::{Lock, Permit};
 use crate::{
     Cost, Error, ErrorKind, Rates, Result, Token,
-    protocol::{EntryId, Op, Outcome},
-    session::{Resource, Session, undeclared, unfit},
+    hold::unfit,
+    proto::{EntryId, Op, Outcome},
+    session::{Resource, SharedSession},
     status::Snapshot,
+    undeclared,
 };
 
 /// The pause before a permit that Redis has lost, and is about to be given back, is settled again.
 const RECLAIM_PAUSE: Duration = Duration::from_millis(50);
 
 /// How often that is tried.
-const MOST_TRIES: usize = 100;
+const MAX_TRIES: usize = 100;
 
 impl Lock {
     /// The longest back-off. A longer one is cut to this.
@@ -53,7 +55,8 @@ impl Lock {
     /// [`Self::back_off`], for a caller that cannot wait.
     #[cfg(feature = "tower")]
     pub(crate) fn start_back_off(&self, duration: Duration) {
-        self.session.send(&self.resource, self.backing_off(duration));
+        let (target, op) = (&self.resource.target, self.backing_off(duration));
+        self.session.with(|state, now| state.session.call(target, op, crate::proto::ReplyTo::Nobody, now));
     }
 
     fn backing_off(&self, duration: Duration) -> Op {
@@ -91,9 +94,9 @@ impl Permit {
     /// [`Invalid`](ErrorKind::Invalid) if the lock has no such rate or `actual` is over 1,000,000,000;
     /// [`Lost`](ErrorKind::Lost) if the permit is; or if Redis cannot be reached.
     pub async fn settle(&self, rate: &str, actual: u64) -> Result<()> {
-        let (cost, claim) = (Cost::new(rate, actual)?, &self.hold.claim);
-        for _ in 0..MOST_TRIES {
-            if settle(&self.hold.session, &claim.resource, claim.id(), cost.clone()).await? {
+        let (cost, hold) = (Cost::new(rate, actual)?, &self.hold);
+        for _ in 0..MAX_TRIES {
+            if settle(&hold.session, &hold.resource, hold.id(), cost.clone()).await? {
                 return Ok(());
             }
             if let Ok(lost) = tokio::time::timeout(RECLAIM_PAUSE, self.lost()).await {
@@ -102,7 +105,7 @@ impl Permit {
         }
         Err(Error::new(
             ErrorKind::Lost,
-            format!("{} no longer has the permit that was to be settled", claim.resource.id),
+            format!("{} no longer has the permit that was to be settled", hold.resource.id),
         ))
     }
 
@@ -111,13 +114,13 @@ impl Permit {
     /// # Errors
     /// As [`Self::settle`].
     pub async fn refund(&self) -> Result<()> {
-        let rates = self.hold.claim.resource.view().rates().clone();
+        let rates = self.hold.session.view(&self.hold.resource).rates().clone();
         try_join_all(rates.iter().map(|rate| self.settle(rate.name.as_str(), 0))).await.map(drop)
     }
 }
 
 /// Says whether the entry holds.
-async fn settle(session: &Session, resource: &Resource, id: EntryId, actual: Cost) -> Result<bool> {
+async fn settle(session: &SharedSession, resource: &Resource, id: EntryId, actual: Cost) -> Result<bool> {
     let rate = actual.rate().clone();
     match session.call(resource, Op::Settle { id, actual }).await? {
         (Outcome::Unfit, view) => Err(view.refuse_cost(&resource.id, &view.rates().lack_of(&rate))),

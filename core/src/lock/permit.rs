@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Instant};
 
-use crate::{Error, Result, Token, session::Hold};
+use crate::{Error, Result, Token, hold::Hold};
 
 /// A share of a lock's limit, renewed in the background until it is released or dropped.
 #[must_use = "dropping a permit releases it"]
@@ -23,7 +23,7 @@ impl Permit {
 
     /// Whether it is still held. Once false, it stays false.
     pub fn is_valid(&self) -> bool {
-        self.hold.claim.is_valid()
+        self.hold.is_valid()
     }
 
     /// Resolves, with the reason, when the work must stop: at once on a revocation, or when the lease could
@@ -50,6 +50,6 @@ impl Permit {
 
 impl fmt::Debug for Permit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Permit").field("lock", &self.hold.claim.resource.id).field("token", &self.token).finish()
+        f.debug_struct("Permit").field("lock", &self.hold.resource.id).field("token", &self.token).finish()
     }
 }

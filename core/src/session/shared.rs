@@ -1,48 +1,71 @@
-//! What all handles of one client share. It steps their claims, and carries out what those decide.
+//! Puts the protocol's session behind a mutex: it reads the clock for it, keeps its timer, and wakes its callers.
 
 use std::{
-    collections::HashMap,
+    hash::{BuildHasher, RandomState},
     sync::{
-        Arc, Once, OnceLock,
+        Arc, Once, OnceLock, Weak,
         atomic::{AtomicU64, Ordering},
     },
-    task::Waker,
     time::{Duration, Instant},
 };
 
+use async_trait::async_trait;
+use futures::stream::BoxStream;
 use parking_lot::Mutex;
-use rustc_hash::FxBuildHasher;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 use tokio::{
     runtime::Handle,
-    sync::{broadcast, oneshot},
+    sync::{Notify, broadcast, oneshot},
 };
 
-use super::{
-    Claim, Resource,
-    keeper::{self, Alarm},
-    machine::{Answer, Event, Machine, Message, Plan},
-    rechecks::Rechecks,
-    resource::Resources,
-};
+use super::{Resource, resource::Resources};
 use crate::{
-    Error, Lease, Name, Obstacle, ResourceId, Result, Update,
-    backend::{Backend, Listener, ReplyTo, Request},
-    protocol::{Ask, Mode, Notice, Op, Outcome, PATIENCE, RESTORE_WINDOW, Target, Terms, View},
-    values::LONGEST_WAIT,
+    Error, EventsFrom, Finding, Lease, Name, Namespace, ResourceId, Result, Update,
+    proto::{
+        Op, Outcome, ReplyTo, Target, View,
+        session::{Event, Output, Session},
+    },
 };
+
+/// How many events a namespace keeps.
+pub(crate) const EVENTS_KEPT: usize = 10_000;
 
 /// How far a reader of `Client::updates` may lag before it is told to resync instead.
 const UPDATES_KEPT: usize = 4096;
 
-/// Why there is a hold-back. A clean restart looks the same as one that lost writes.
-pub(crate) const RESTARTED: &str = "since Redis restarted or failed over and may have forgotten who holds";
+/// How often the guards behind each share are counted.
+const COUNT_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The cause of a hold-back, and what to do about it.
-pub(crate) fn why_held_back(found_empty: bool) -> &'static str {
-    match found_empty {
-        true => "since Redis was empty and may have forgotten who holds (if it is new, run `penstock init`)",
-        false => RESTARTED,
-    }
+#[async_trait]
+pub(crate) trait Backend: Send + Sync {
+    /// Takes the requests that the session has for it, and passes in their answers now or later.
+    fn transmit(&self, session: &SharedSession);
+
+    fn is_connected(&self) -> bool;
+
+    /// The parts that can lose data by themselves: all, or those that requests were sent to.
+    fn partitions(&self, only_in_use: bool) -> Vec<usize>;
+
+    async fn list(&self, namespace: Option<&Namespace>, extent: Extent) -> Result<Vec<ResourceId>>;
+
+    fn wants_events(&self, namespace: &Namespace) -> bool;
+
+    /// Takes pairs of id and event.
+    async fn publish_events(&self, namespace: &Namespace, events: &[(&str, &str)]) -> Result<()>;
+
+    async fn events(&self, namespace: &Namespace, from: EventsFrom) -> Result<BoxStream<'static, Result<String>>>;
+
+    async fn diagnose(&self) -> Vec<Finding>;
+}
+
+/// How hard to look for resources.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// All of them, or an error.
+    Whole,
+    /// Those that are quickly found.
+    Sample,
 }
 
 #[derive(Clone, Debug)]
@@ -53,255 +76,234 @@ pub(crate) struct Settings {
     pub require_declared: bool,
 }
 
-pub(crate) struct Session {
-    id: u64,
-    pub settings: Settings,
-    pub backend: Box<dyn Backend>,
+/// How a claim's owner hears of it.
+#[derive(Default)]
+pub(crate) struct Signal {
+    /// Up to when it is known to be held, in nanoseconds since the session began. It spares readers the mutex.
+    pub held_until: AtomicU64,
+    pub changed: Notify,
+}
+
+/// Says how many guards a share stands for. It is called under the mutex.
+type GuardCount = Box<dyn Fn() -> usize + Send>;
+
+type Answer = Result<(Outcome, View)>;
+
+#[derive(Default)]
+pub(crate) struct State {
+    pub session: Session,
     pub resources: Resources,
-    /// The resources that were last listed for a near name, and when.
-    pub(super) listing: tokio::sync::Mutex<Option<(Instant, Arc<[ResourceId]>)>>,
-    /// The caller's, if none.
-    runtime: Option<Handle>,
-    claims: Mutex<HashMap<u64, Arc<Claim>, FxBuildHasher>>,
-    serial: AtomicU64,
-    updates: OnceLock<broadcast::Sender<Update>>,
-    alarm: Arc<Alarm>,
-    rechecks: Rechecks,
-    keeper: Once,
+    /// By serial.
+    pub signals: FxHashMap<u64, Arc<Signal>>,
+    pub shares: FxHashMap<u64, GuardCount>,
+    /// By ticket.
+    callers: FxHashMap<u64, oneshot::Sender<Answer>>,
+    last_ticket: u64,
+    next_count: Option<Instant>,
+    /// When the timer's task wakes by itself.
+    alarm_at: Option<Instant>,
 }
 
-/// Tells a client from every other. It is seeded by the system, so that forks and programs that seed their own
-/// generator still differ.
-pub(crate) fn new_client_id() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), (std::process::id(), Instant::now()))
-}
-
-impl Session {
-    pub fn new(id: u64, settings: Settings, runtime: Option<Handle>, backend: Box<dyn Backend>) -> Arc<Self> {
-        let session = Arc::new(Self {
-            id,
-            settings,
-            backend,
-            resources: Resources::default(),
-            listing: tokio::sync::Mutex::default(),
-            runtime,
-            claims: Mutex::default(),
-            serial: AtomicU64::new(1),
-            updates: OnceLock::new(),
-            alarm: Arc::default(),
-            rechecks: Rechecks::default(),
-            keeper: Once::new(),
-        });
-        session.backend.report_to(Arc::downgrade(&session) as _);
-        session
-    }
-
-    /// Runs an operation and waits for its answer.
-    pub async fn call(&self, resource: &Resource, op: Op) -> Result<(Outcome, View)> {
+impl State {
+    /// Where an answer goes, and how it is awaited.
+    pub fn expect_answer(&mut self) -> (ReplyTo, impl Future<Output = Answer> + use<>) {
         let (caller, answer) = oneshot::channel();
-        self.backend.submit(Request::new(&resource.target, op, ReplyTo::Caller(caller), Instant::now()));
-        answer.await.map_err(|_| Error::stopped())?
+        self.last_ticket += 1;
+        self.callers.insert(self.last_ticket, caller);
+        (ReplyTo::Caller(self.last_ticket), async { answer.await.map_err(|_| Error::stopped())? })
     }
 
-    /// Runs an operation whose answer nobody waits for.
-    pub fn send(&self, resource: &Resource, op: Op) {
-        self.backend.submit(Request::new(&resource.target, op, ReplyTo::Nobody, Instant::now()));
+    /// Takes in a view that was pushed.
+    pub fn pushed(&mut self, path: &str, view: &View, now: Instant) {
+        if let Some(resource) = self.resources.get(path) {
+            self.session.handle(Event::Viewed(&resource.target, view), now);
+        }
     }
 
-    /// Reads a resource once every lapsed lease in it is cleared away, which a backend does in bounded steps.
-    pub async fn settle(&self, resource: &Resource) -> Result<View> {
-        const MOST_STEPS: usize = 1000;
-        let mut steps = 0;
-        loop {
-            let (_, view) = self.call(resource, Op::Read { watch: false }).await?;
-            steps += 1;
-            if !view.is_behind() || steps == MOST_STEPS {
-                return Ok(view);
+    /// The backend's runtime has stopped, and requests were dropped unanswered.
+    pub fn stop(&mut self, now: Instant) {
+        self.callers.clear();
+        self.session.handle(Event::Stopped, now);
+    }
+
+    fn fire_timers(&mut self, now: Instant) {
+        self.session.handle(Event::Timeout, now);
+        if self.next_count.take_if(|at| *at <= now).is_some() {
+            for (&serial, count) in &self.shares {
+                let guards = Some(u32::try_from(count()).unwrap_or(u32::MAX).max(1));
+                self.session.handle(Event::Tick { serial, guards }, now);
             }
         }
     }
 
-    /// The error of a wait that ran out. An outage is the cause, if there is one, and then what is left of a
-    /// hold-back.
-    pub fn timed_out(
-        &self,
-        resource: &Resource,
-        (why, obstacle): (&str, Option<Obstacle>),
-        timeout: Duration,
-        held_back: Option<Duration>,
-    ) -> Error {
-        let id = &resource.id;
-        if !self.backend.is_connected() {
-            return Error::unavailable(format!("Redis could not be reached while waiting for {id}"));
+    fn next_timer(&mut self, now: Instant) -> Option<Instant> {
+        if !self.shares.is_empty() {
+            self.next_count.get_or_insert(now + COUNT_INTERVAL);
         }
-        if let Some(left) = held_back {
-            let left = humantime::format_duration(Duration::from_secs(left.as_secs() + 1));
-            let why = why_held_back(resource.view().found_empty);
-            let message = format!("{id} is held back for up to {left} more, {why}: try again then");
-            return Error::timeout(Some(Obstacle::Recovering), message);
+        self.session.poll_timeout().into_iter().chain(self.next_count).min()
+    }
+}
+
+pub(crate) struct SharedSession {
+    pub id: u64,
+    pub began: Instant,
+    pub settings: Settings,
+    pub backend: Box<dyn Backend>,
+    /// The resources that were last listed for a near name, and when.
+    pub listing: tokio::sync::Mutex<Option<(Instant, Arc<[ResourceId]>)>>,
+    state: Mutex<State>,
+    updates: OnceLock<broadcast::Sender<Update>>,
+    /// The first claim's, if none.
+    runtime: Option<Handle>,
+    alarm: Arc<Notify>,
+    timer: Once,
+}
+
+impl SharedSession {
+    /// `backend` gets the client's id, which is seeded by the system so that forks differ.
+    pub fn new(
+        settings: Settings,
+        runtime: Option<Handle>,
+        backend: impl FnOnce(u64, Weak<Self>) -> Box<dyn Backend>,
+    ) -> Arc<Self> {
+        let id = RandomState::new().hash_one((std::process::id(), Instant::now()));
+        let state = Mutex::new(State { session: Session::new(id), ..State::default() });
+        let (listing, updates, alarm) = Default::default();
+        Arc::new_cyclic(|this| {
+            let (backend, began, timer) = (backend(id, this.clone()), Instant::now(), Once::new());
+            Self { id, began, settings, backend, listing, state, updates, runtime, alarm, timer }
+        })
+    }
+
+    /// Acts on the session, wakes those for whom that is news, and has the backend send what follows from it.
+    pub fn with<T>(&self, act: impl FnOnce(&mut State, Instant) -> T) -> T {
+        let (result, wants_transmit) = self.step(|state, now| (act(state, now), state.session.wants_transmit()));
+        if wants_transmit {
+            self.backend.transmit(self);
         }
-        let waited = humantime::format_duration(Duration::from_millis(timeout.min(LONGEST_WAIT).as_millis() as u64));
-        Error::timeout(obstacle, format!("{id} {why} after a wait of {waited}"))
+        result
+    }
+
+    /// The same for a backend that is transmitting already.
+    pub fn step<T>(&self, act: impl FnOnce(&mut State, Instant) -> T) -> T {
+        let (mut signals, mut answers) = (SmallVec::<[_; 2]>::new(), SmallVec::<[_; 1]>::new());
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        let result = act(&mut state, now);
+        while let Some(output) = state.session.poll_output() {
+            match output {
+                Output::Changed(serial) => signals.extend(
+                    state.signals.get(&serial).inspect(|signal| signal.held_until.store(0, Ordering::Release)).cloned(),
+                ),
+                Output::Answered(ticket, answer) => answers.extend(state.callers.remove(&ticket).zip(Some(answer))),
+                Output::Viewed(target, view) => {
+                    if let Some(resource) = state.resources.get(&target.path) {
+                        resource.show(view, state.session.view(&target));
+                    }
+                }
+                Output::Resync => self.announce(Update::Resync),
+            }
+        }
+        if let Some(at) = state.next_timer(now).filter(|at| state.alarm_at.is_none_or(|set| *at < set)) {
+            state.alarm_at = Some(at);
+            self.alarm.notify_one();
+        }
+        drop(state);
+        signals.into_iter().for_each(|signal| signal.changed.notify_waiters());
+        answers.into_iter().for_each(|(caller, answer)| drop(caller.send(answer)));
+        result
+    }
+
+    /// For what neither makes news nor needs the time.
+    pub fn peek<T>(&self, look: impl FnOnce(&mut State) -> T) -> T {
+        look(&mut self.state.lock())
+    }
+
+    pub fn resource(&self, id: ResourceId) -> Arc<Resource> {
+        let path = id.path().into();
+        self.peek(|state| state.resources.get_or_add(id, path, &mut state.session))
+    }
+
+    /// The newest view seen.
+    pub fn view(&self, resource: &Resource) -> View {
+        self.peek(|state| state.session.view(&resource.target).cloned().unwrap_or_default())
+    }
+
+    /// Runs an operation after every earlier one on its resource, and waits for its answer.
+    pub async fn call(&self, resource: &Resource, op: Op) -> Answer {
+        self.ask(&resource.target, op).await
+    }
+
+    fn ask(&self, target: &Arc<Target>, op: Op) -> impl Future<Output = Answer> + use<> {
+        self.with(|state, now| {
+            let (reply_to, answer) = state.expect_answer();
+            state.session.call(target, op, reply_to, now);
+            answer
+        })
+    }
+
+    /// Runs an operation that is about no resource, and so waits for all that is ahead of it in that partition.
+    pub fn ask_partition(&self, index: usize, op: Op) -> impl Future<Output = Answer> + use<> {
+        self.ask(&Target::partition(index), op)
+    }
+
+    pub async fn ask_partitions(&self, only_in_use: bool, op: Op) -> Result<Vec<View>> {
+        let partitions = self.backend.partitions(only_in_use).into_iter();
+        let answers: Vec<_> = partitions.map(|index| self.ask_partition(index, op.clone())).collect();
+        Ok(futures::future::try_join_all(answers).await?.into_iter().map(|(_, view)| view).collect())
+    }
+
+    /// Reads a resource once every lapsed lease in it is cleared away, which a backend does in bounded steps.
+    pub async fn read_swept(&self, resource: &Resource) -> Result<View> {
+        const MAX_STEPS: usize = 1000;
+        let mut steps = 0;
+        loop {
+            let (_, view) = self.call(resource, Op::Read { watch: false }).await?;
+            steps += 1;
+            if !view.is_behind() || steps == MAX_STEPS {
+                return Ok(view);
+            }
+        }
     }
 
     pub fn updates(&self) -> broadcast::Receiver<Update> {
         self.updates.get_or_init(|| broadcast::Sender::new(UPDATES_KEPT)).subscribe()
     }
 
-    /// Makes a claim, and sends its first message. The caller is a future that holds no lock.
-    pub(super) fn start(
-        self: &Arc<Self>,
-        resource: &Arc<Resource>,
-        terms: &Arc<Terms>,
-        ask: Ask,
-        plan: Plan,
-    ) -> Arc<Claim> {
-        let (serial, now) = (self.serial.fetch_add(1, Ordering::Relaxed), Instant::now());
-        let (machine, message) = Machine::start(plan, now);
-        let claim = Arc::new(Claim::new((self.id, serial), resource.clone(), terms.clone(), ask, machine, now));
-        self.claims.lock().insert(serial, claim.clone());
-        self.keeper.call_once(|| {
-            let runtime = self.runtime.clone().unwrap_or_else(Handle::current);
-            runtime.spawn(keeper::run(Arc::downgrade(self), self.alarm.clone(), Self::renew));
-            runtime.spawn(keeper::run(Arc::downgrade(self), self.rechecks.alarm.clone(), Self::recheck));
-        });
-        self.alarm.ring_if_parked();
-        self.backend.submit(Request { awaited: true, ..request(&claim, message, ReplyTo::Nobody, now) });
-        claim
+    pub fn wants_updates(&self) -> bool {
+        self.updates.get().is_some()
     }
 
-    /// Steps a claim, and wakes its owner if there is news.
-    pub(super) fn drive(&self, claim: &Claim, event: Event, now: Instant) {
-        if self.step(claim, event, now, ReplyTo::Nobody) {
-            claim.changed.notify_waiters();
-        }
-    }
-
-    /// `reply_to` gets the answer to the release.
-    pub(super) fn let_go(&self, claim: &Claim, reply_to: ReplyTo) {
-        self.step(claim, Event::LetGo, Instant::now(), reply_to);
-    }
-
-    /// Says whether the claim's owner must be woken.
-    fn step(&self, claim: &Claim, event: Event, now: Instant, release_to: ReplyTo) -> bool {
-        let (actions, finished) = claim.step(event, now);
-        if finished {
-            self.claims.lock().remove(&claim.serial);
-        }
-        if let Some(message) = actions.send {
-            self.backend.submit(request(claim, message, release_to, now));
-        }
-        actions.wake
-    }
-
-    /// Ticks every claim, and says when to do so again; `None` when there are none.
-    fn renew(&self) -> Option<Instant> {
-        let (claims, now) = (self.claims(), Instant::now());
-        let tick = |claim: &Arc<Claim>| {
-            self.drive(claim, claim.tick(), now);
-            claim.machine().next_tick()
-        };
-        (!claims.is_empty()).then(|| claims.iter().filter_map(tick).fold(now + keeper::TICK, Instant::min))
-    }
-
-    fn recheck(&self) -> Option<Instant> {
-        self.rechecks.round(|resource, watch| self.glance(resource, watch))
-    }
-
-    /// Has the backend look at a resource, for the sake of what it then does and reports.
-    fn glance(&self, resource: &Resource, watch: bool) {
-        self.send(resource, Op::Read { watch });
-    }
-
-    fn announce(&self, update: Update) {
+    pub fn announce(&self, update: Update) {
         if let Some(updates) = self.updates.get() {
             drop(updates.send(update));
         }
     }
 
-    fn claim(&self, serial: u64) -> Option<Arc<Claim>> {
-        self.claims.lock().get(&serial).cloned()
-    }
-
-    fn claims(&self) -> Vec<Arc<Claim>> {
-        self.claims.lock().values().cloned().collect()
+    /// Starts the task that renews leases, unless it runs already.
+    pub fn keep_time(self: &Arc<Self>) {
+        self.timer.call_once(|| {
+            let runtime = self.runtime.clone().unwrap_or_else(Handle::current);
+            runtime.spawn(keep_time(Arc::downgrade(self), self.alarm.clone()));
+        });
     }
 }
 
-/// A message as the backend takes it. If it is a release, `release_to` gets the answer.
-fn request(claim: &Claim, message: Message, release_to: ReplyTo, now: Instant) -> Request {
-    let (target, op) = (&claim.resource.target, message.into_op(claim.id(), &claim.terms, &claim.ask));
-    if message.wants_answer() {
-        return Request::new(target, op, ReplyTo::Claim(claim.serial), now);
-    }
-    // After one lease the entry is gone anyway.
-    let patience = claim.machine().lease().max(claim.terms.lease.get()).max(PATIENCE);
-    let wakes_others = claim.ask.mode != Mode::Permit || claim.resource.has_waiters();
-    Request { patience, wakes_others, ..Request::new(target, op, release_to, now) }
-}
-
-impl Listener for Session {
-    fn viewed(&self, path: &str, view: &View, now: Instant) {
-        let Some(resource) = self.resources.get(path) else { return };
-        for restoration in resource.observe(view, self.id, now) {
-            let restore = Request::new(&resource.target, restoration, ReplyTo::Nobody, now);
-            self.backend.submit(Request { patience: RESTORE_WINDOW, ..restore });
-        }
-        if view.has_waiters() && resource.is_awaited() {
-            self.rechecks.note(&resource, now);
-        }
-    }
-
-    fn answered(&self, serial: u64, answer: Result<(Outcome, &View)>, now: Instant) -> Option<Waker> {
-        let claim = self.claim(serial)?;
-        let answer = answer.map(|(outcome, view)| Answer::new(outcome, view, claim.terms.lease));
-        if let Err(error) = &answer {
-            tracing::debug!(resource = %claim.resource.id, %error, "could not take or renew a lease");
-        }
-        self.step(&claim, Event::Answered(answer), now, ReplyTo::Nobody).then(|| claim.into())
-    }
-
-    fn noticed(&self, serial: u64, notice: Notice, now: Instant) -> Option<Waker> {
-        let claim = self.claim(serial)?;
-        self.step(&claim, Event::Noticed(notice), now, ReplyTo::Nobody).then(|| claim.into())
-    }
-
-    fn changed(&self, id: ResourceId) {
-        self.announce(Update::Changed(id));
-    }
-
-    fn missed(&self, chosen: &dyn Fn(&Target) -> bool) {
-        for resource in self.resources.all().iter().filter(|resource| chosen(&resource.target)) {
-            if resource.view().is_worth_restoring() {
-                // The answer shows whether Redis has lost it.
-                self.glance(resource, false);
-            }
-        }
-        self.poll(chosen);
-        self.announce(Update::Resync);
-    }
-
-    fn poll(&self, chosen: &dyn Fn(&Target) -> bool) {
-        self.resources.all().iter().filter(|resource| chosen(&resource.target)).for_each(|resource| resource.doubt());
-        for claim in self.claims().iter().filter(|claim| chosen(&claim.resource.target)) {
-            self.drive(claim, Event::Noticed(Notice::Check), Instant::now());
-        }
-    }
-
-    fn is_watching(&self, path: &str) -> bool {
-        self.resources.get(path).is_some_and(|resource| resource.is_watched() || resource.is_awaited())
-    }
-
-    fn stopped(&self) {
-        for claim in self.claims() {
-            self.drive(&claim, Event::Stopped, Instant::now());
+async fn keep_time(session: Weak<SharedSession>, alarm: Arc<Notify>) {
+    let round = |state: &mut State, now| {
+        state.fire_timers(now);
+        state.alarm_at = state.next_timer(now);
+        state.alarm_at
+    };
+    while let Some(next) = session.upgrade().map(|session| session.with(round)) {
+        match next {
+            Some(at) => drop(tokio::time::timeout_at(at.into(), alarm.notified()).await),
+            None => alarm.notified().await,
         }
     }
 }
 
-impl Drop for Session {
+impl Drop for SharedSession {
     fn drop(&mut self) {
-        self.alarm.ring();
-        self.rechecks.alarm.ring();
+        self.alarm.notify_one();
     }
 }

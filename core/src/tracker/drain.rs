@@ -15,10 +15,11 @@ use super::{
     guard::{format_id, nest},
 };
 use crate::{
-    Error, Kind, ResourceId, Result, Token, blame,
-    protocol::{Ask, Mode, Op},
-    session::{Hold, Resource, Session, Wait},
-    values::DEFAULT_WAIT,
+    Error, Kind, ResourceId, Result, Token,
+    hold::{Hold, Wait},
+    proto::DEFAULT_WAIT,
+    proto::{Ask, Mode, Op},
+    session::{Resource, SharedSession},
 };
 
 /// How long a drain of an undeclared tracker looks for a lock of its name.
@@ -61,8 +62,8 @@ impl Future for Draining {
         let start = || {
             let hold = tracker.ask(Ask::new(Mode::Drain, !timeout.is_zero()), Wait::from_now(*timeout));
             async move {
-                let grant = blame::granted(&hold, drop).await?;
-                warn_of_lock(&hold.session, &hold.claim.resource).await;
+                let grant = hold.granted(drop).await?;
+                warn_of_lock(&hold.session, &hold.resource).await;
                 Ok(Drain { hold, token: grant.token })
             }
             .boxed()
@@ -72,12 +73,12 @@ impl Future for Draining {
 }
 
 /// A tracker that nobody uses is drained at once, which says nothing of a lock that was meant. It looks once.
-async fn warn_of_lock(session: &Session, tracker: &Resource) {
-    if tracker.view().is_declared() || tracker.was_drained.swap(true, Ordering::Relaxed) {
+async fn warn_of_lock(session: &SharedSession, tracker: &Resource) {
+    if session.view(tracker).is_declared() || tracker.was_drained.swap(true, Ordering::Relaxed) {
         return;
     }
     let id = &tracker.id;
-    let lock = session.resources.get_or_add(ResourceId::new(Kind::Lock, id.namespace.clone(), id.name.clone()));
+    let lock = session.resource(ResourceId::new(Kind::Lock, id.namespace.clone(), id.name.clone()));
     let look = tokio::time::timeout(LOOK_TIMEOUT, session.call(&lock, Op::Read { watch: false })).await;
     if matches!(look, Ok(Ok((_, view))) if view.exists()) {
         tracing::warn!(
@@ -104,7 +105,7 @@ pub struct Drain {
 impl Drain {
     /// Names it to [`Increment::under`](super::Increment::under), also in another process.
     pub fn id(&self) -> String {
-        format_id(&self.hold.claim)
+        format_id(&self.hold)
     }
 
     /// Its fencing token.
@@ -114,7 +115,7 @@ impl Drain {
 
     /// Whether it still holds the gate. Once false, it stays false.
     pub fn is_valid(&self) -> bool {
-        self.hold.claim.is_valid()
+        self.hold.is_valid()
     }
 
     /// Resolves, with the reason, when it is revoked, or its lease could not be renewed and a fifth of it is left.
@@ -143,6 +144,6 @@ impl Drain {
 
 impl fmt::Debug for Drain {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Drain").field("tracker", &self.hold.claim.resource.id).field("token", &self.token).finish()
+        f.debug_struct("Drain").field("tracker", &self.hold.resource.id).field("token", &self.token).finish()
     }
 }

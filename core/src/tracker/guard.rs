@@ -2,16 +2,12 @@
 
 use std::{fmt, sync::Arc, time::Instant};
 
-use super::share::{Seat, Share};
-use crate::{
-    Error, ResourceId,
-    protocol::EntryId,
-    session::{Claim, Counted, Hold},
-};
+use super::share::Seat;
+use crate::{Error, ResourceId, hold::Hold, proto::EntryId, session::Resource};
 
 tokio::task_local! {
     /// The guards and drains that the running future is nested under, innermost last.
-    static PARENTS: Vec<Arc<Claim>>;
+    static PARENTS: Vec<(Arc<Resource>, EntryId)>;
 }
 
 /// Counts in a tracker until it is dropped.
@@ -25,12 +21,12 @@ impl Guard {
 
     /// Names it to [`Increment::under`](super::Increment::under), also in another process.
     pub fn id(&self) -> String {
-        format_id(&self.hold().claim)
+        format_id(self.hold())
     }
 
     /// Whether it still counts. Once false, it stays false.
     pub fn is_valid(&self) -> bool {
-        self.hold().claim.is_valid()
+        self.hold().is_valid()
     }
 
     /// Resolves, with the reason, when it is revoked, or its lease could not be renewed and a fifth of it is left.
@@ -52,31 +48,23 @@ impl Guard {
 
 impl fmt::Debug for Guard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Guard").field("tracker", &self.hold().claim.resource.id).finish_non_exhaustive()
-    }
-}
-
-impl Counted for Share<Hold> {
-    fn guards(&self) -> usize {
-        self.count()
+        f.debug_struct("Guard").field("tracker", &self.hold().resource.id).finish_non_exhaustive()
     }
 }
 
 pub(super) async fn nest<F: Future>(hold: &Hold, work: F) -> F::Output {
     let mut parents = PARENTS.try_with(Vec::clone).unwrap_or_default();
-    parents.push(hold.claim.clone());
+    parents.push((hold.resource.clone(), hold.id()));
     PARENTS.scope(parents, work).await
 }
 
 /// The innermost guard or drain of this tracker that the running future is nested under.
 pub(super) fn parent_in_scope(tracker: &ResourceId) -> Option<EntryId> {
-    let find =
-        |parents: &Vec<Arc<Claim>>| parents.iter().rfind(|claim| claim.resource.id == *tracker).map(|claim| claim.id());
-    PARENTS.try_with(find).ok().flatten()
+    PARENTS.try_with(|parents| Some(parents.iter().rfind(|(resource, _)| resource.id == *tracker)?.1.clone())).ok()?
 }
 
-pub(super) fn format_id(claim: &Claim) -> String {
-    format!("{:x}-{:x}", claim.client, claim.serial)
+pub(super) fn format_id(hold: &Hold) -> String {
+    format!("{:x}-{:x}", hold.session.id, hold.serial)
 }
 
 pub(super) fn parse_id(id: &str) -> Option<EntryId> {

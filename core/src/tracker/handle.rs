@@ -4,10 +4,13 @@ use std::{fmt, sync::Arc};
 
 use crate::{
     Lease, Name, Note, Result, Threshold, Token, TrackerStatus,
-    protocol::{Ask, Terms},
+    hold::{Hold, Wait},
+    proto::{Ask, Terms},
+    reconfigure::reconfigure,
     revoke::revoke,
-    session::{Hold, Resource, Session, Wait, reconfigure, undeclared},
+    session::{Resource, SharedSession},
     status::Snapshot,
+    undeclared,
 };
 
 /// A count of the work in flight on all instances. It is busy (or blocked) while the count is at or over
@@ -17,14 +20,14 @@ use crate::{
 /// until the decrement. When Redis cannot be reached the answer is an error, never idle.
 #[derive(Clone)]
 pub struct Tracker {
-    pub(super) session: Arc<Session>,
+    pub(super) session: Arc<SharedSession>,
     pub(super) resource: Arc<Resource>,
     pub(super) terms: Arc<Terms>,
     pub(super) threshold: Threshold,
 }
 
 impl Tracker {
-    pub(crate) fn new(session: Arc<Session>, resource: Arc<Resource>, terms: Terms) -> Self {
+    pub(crate) fn new(session: Arc<SharedSession>, resource: Arc<Resource>, terms: Terms) -> Self {
         Self { session, resource, terms: Arc::new(terms), threshold: Threshold::default() }
     }
 
@@ -107,12 +110,12 @@ impl Tracker {
         Ok(Snapshot::take(&self.session, &self.resource).await?.of_tracker(
             &self.resource,
             self.threshold,
-            self.terms.lease,
+            self.terms.lease.get(),
         ))
     }
 
     pub(super) fn ask(&self, ask: Ask, wait: Wait) -> Hold {
-        Hold::ask(&self.session, &self.resource, &self.terms, ask, wait)
+        Hold::ask(self.session.clone(), self.resource.clone(), self.terms.clone(), ask, wait)
     }
 }
 

@@ -4,10 +4,7 @@ use std::{
     collections::VecDeque,
     fmt,
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::atomic::{AtomicUsize, Ordering},
     task::{Context, Poll},
     time::Duration,
 };
@@ -21,10 +18,11 @@ use super::{
     share::{Share, Slot},
 };
 use crate::{
-    Result, blame,
-    protocol::{Ask, EntryId, Mode, PATIENCE},
-    session::{Hold, Sharing, Wait},
-    values::DEFAULT_WAIT,
+    Result,
+    hold::{Hold, Wait},
+    proto::DEFAULT_WAIT,
+    proto::{Ask, EntryId, Mode, RETRY_TIMEOUT, View},
+    session::Sharing,
 };
 
 /// One client's work in one tracker.
@@ -144,12 +142,12 @@ impl Tracker {
         let local = self.local();
         let parent = parent.or_else(|| parent_in_scope(&self.resource.id));
         // Others must not follow a nested increment through a closed gate.
-        let sharing = parent.is_none() && self.resource.view().threshold(self.threshold) == 1;
+        let sharing = parent.is_none() && self.session.view(&self.resource).threshold(self.threshold) == 1;
         let mut opening = sharing.then(|| local.opening.try_write().ok()).flatten();
         if sharing {
             if opening.is_none() {
-                let patience = if timeout.is_zero() { PATIENCE } else { timeout.min(PATIENCE) };
-                drop(tokio::time::timeout(patience, local.opening.read()).await);
+                let longest = if timeout.is_zero() { RETRY_TIMEOUT } else { timeout.min(RETRY_TIMEOUT) };
+                drop(tokio::time::timeout(longest, local.opening.read()).await);
             }
             if let Some(guard) = self.join() {
                 return Ok(guard);
@@ -158,11 +156,16 @@ impl Tracker {
         let mode = if sharing { Mode::Share } else { Mode::Guard };
         let hold = self.ask(Ask { parent, ..Ask::new(mode, !timeout.is_zero()) }, wait);
         // At a closed gate each increment takes a place of its own, so the others need not wait for this one.
-        let grant = blame::granted(&hold, |_| opening = None).await?;
+        let grant = hold.granted(|_| opening = None).await?;
         let seat = Share::start(hold);
         if grant.shared {
-            seat.0.value.claim.count_with(Arc::downgrade(&seat.0) as _);
-            self.resource.if_sharing(|| local.slot.open(&seat));
+            // Under the mutex, so that no view which closes the shares comes in between.
+            self.session.with(|state, _| {
+                state.shares.insert(seat.0.value.serial, Box::new(seat.0.counter()));
+                if state.session.view(&self.resource.target).is_some_and(View::may_share) {
+                    local.slot.open(&seat);
+                }
+            });
         }
         Ok(Guard(seat))
     }

@@ -15,7 +15,7 @@ const STRIPES: usize = 16;
 /// A `T`, dropped with the last guard.
 pub(crate) struct Share<T> {
     pub value: T,
-    seats: Mutex<Vec<Weak<Seat<T>>>>,
+    seats: Arc<Mutex<Vec<Weak<Seat<T>>>>>,
 }
 
 /// Each strong reference to a seat is one guard.
@@ -34,7 +34,7 @@ struct Stripe<T>(Mutex<Weak<Seat<T>>>);
 impl<T> Share<T> {
     /// A share with its first guard.
     pub fn start(value: T) -> Arc<Seat<T>> {
-        Arc::new(Self { value, seats: Mutex::new(Vec::new()) }).seat()
+        Arc::new(Self { value, seats: Arc::new(Mutex::new(Vec::new())) }).seat()
     }
 
     fn seat(self: Arc<Self>) -> Arc<Seat<T>> {
@@ -46,9 +46,10 @@ impl<T> Share<T> {
         seat
     }
 
-    /// How many guards stand behind it.
-    pub fn count(&self) -> usize {
-        self.seats.lock().iter().map(Weak::strong_count).sum()
+    /// Counts the guards that stand behind it, and never keeps it alive.
+    pub fn counter(&self) -> impl Fn() -> usize + use<T> {
+        let seats = self.seats.clone();
+        move || seats.lock().iter().map(Weak::strong_count).sum()
     }
 }
 

@@ -7,10 +7,11 @@ use tokio::{sync::broadcast, task::AbortHandle};
 
 use super::Tracker;
 use crate::{
-    Result, blame,
-    protocol::{Op, View},
-    session::{Sighting, undeclared},
-    values::LONGEST_WAIT,
+    Result, Verdict,
+    proto::LONGEST_WAIT,
+    proto::{Mode, Op, View},
+    status::blame,
+    undeclared,
 };
 
 /// The pause between reads that fail.
@@ -39,7 +40,7 @@ impl Drop for Subscription {
 /// Gives a tracker's states in order, none older than its first call.
 struct Watcher {
     tracker: Tracker,
-    sightings: broadcast::Receiver<Sighting>,
+    updates: broadcast::Receiver<Option<View>>,
     /// The epoch and clock of the last view given out; `None` when the next must be read afresh.
     seen: Option<(u64, u64)>,
     read_at: Instant,
@@ -47,7 +48,7 @@ struct Watcher {
 
 impl Watcher {
     fn new(tracker: &Tracker) -> Self {
-        Self { tracker: tracker.clone(), sightings: tracker.resource.watch(), seen: None, read_at: Instant::now() }
+        Self { tracker: tracker.clone(), updates: tracker.resource.watch(), seen: None, read_at: Instant::now() }
     }
 
     async fn next(&mut self) -> Result<TrackerState> {
@@ -59,9 +60,9 @@ impl Watcher {
 
     async fn next_view(&mut self) -> Result<View> {
         while let Some(seen) = self.seen {
-            match tokio::time::timeout_at(self.read_at.into(), self.sightings.recv()).await {
-                Ok(Ok(Sighting::View(view))) if (view.epoch, view.clock) <= seen => {}
-                Ok(Ok(Sighting::View(view))) => return Ok(view),
+            match tokio::time::timeout_at(self.read_at.into(), self.updates.recv()).await {
+                Ok(Ok(Some(view))) if (view.epoch, view.clock) <= seen => {}
+                Ok(Ok(Some(view))) => return Ok(view),
                 _ => self.seen = None,
             }
         }
@@ -73,7 +74,7 @@ impl Watcher {
     fn take(&mut self, view: &View) -> TrackerState {
         self.seen = Some((view.epoch, view.clock));
         // Nobody announces a lapsed lease, and an announcement can be lost.
-        let lease = self.tracker.terms.lease;
+        let lease = self.tracker.terms.lease.get();
         let interval = self.tracker.session.settings.retry_interval;
         self.read_at = Instant::now() + view.fresh_for(lease).map_or(interval, |due| due.min(interval));
         if view.is_idle(self.tracker.threshold, lease) { TrackerState::Idle } else { TrackerState::Busy }
@@ -103,9 +104,9 @@ impl Tracker {
     /// # Errors
     /// If Redis cannot be reached.
     pub async fn is_blocked(&self) -> Result<bool> {
-        let view = self.session.settle(&self.resource).await?;
+        let view = self.session.read_swept(&self.resource).await?;
         undeclared::check(&self.session, &self.resource, &self.terms).await?;
-        Ok(!view.is_idle(self.threshold, self.terms.lease))
+        Ok(!view.is_idle(self.threshold, self.terms.lease.get()))
     }
 
     /// Returns as soon as the tracker is idle, if only for a moment. To keep it so, use [`Self::drain`].
@@ -114,7 +115,7 @@ impl Tracker {
     /// # Errors
     /// [`Timeout`](crate::ErrorKind::Timeout), or if Redis cannot be reached.
     pub async fn wait_if_blocked(&self, timeout: Duration) -> Result<()> {
-        let timeout = timeout.min(LONGEST_WAIT);
+        let (started, timeout) = (Instant::now(), timeout.min(LONGEST_WAIT));
         if timeout.is_zero() {
             if !self.is_blocked().await? {
                 return Ok(());
@@ -129,11 +130,9 @@ impl Tracker {
                 return result;
             }
         }
-        let view = self.resource.view();
-        let is_busy_anyway = view.is_blocked_by_hand() || view.held >= view.threshold(self.threshold).into();
-        let held_back = view.held_back(self.terms.lease).filter(|_| !is_busy_anyway);
-        let error = self.session.timed_out(&self.resource, ("was still busy", None), timeout, held_back);
-        Err(blame::explain_busy(error, (&self.session, &self.resource, &self.terms), timeout).await)
+        let verdict = Verdict::of_busy(&self.session.view(&self.resource), self.threshold, self.terms.lease.get());
+        let request = blame::Request { mode: Mode::Drain, key: None, started, timeout };
+        Err(blame::timed_out(&self.session, &self.resource, request, "was still busy", verdict).await)
     }
 
     /// The present state, then each change. A reader that falls 64 updates behind skips to the present.

@@ -60,7 +60,7 @@ fn redis_has_an_entry_whenever_there_is_a_guard_and_none_after() {
                         first
                     });
                     thread::yield_now();
-                    assert!(guard.0.value.0.load(SeqCst) > 0 && guard.0.count() > 0);
+                    assert!(guard.0.value.0.load(SeqCst) > 0 && guard.0.counter()() > 0);
                 }
             })
         });
@@ -89,6 +89,6 @@ fn nobody_joins_once_the_share_is_closed() {
         slot.close();
         closed.store(true, SeqCst);
         let guards: Vec<_> = workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect();
-        assert_eq!(first.0.count(), 1 + guards.len());
+        assert_eq!(first.0.counter()(), 1 + guards.len());
     });
 }

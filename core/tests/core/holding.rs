@@ -97,7 +97,7 @@ async fn costs_are_refunded_at_a_gate_after_a_failed_drain_and_on_request() {
     take().await.unwrap().refund().await.unwrap();
     drop(take().await.unwrap());
     let error = take().await.unwrap_err();
-    assert!(error.to_string().contains("rate tokens used up"), "{error}");
+    assert!(error.to_string().contains("rate tokens is used up"), "{error}");
 }
 
 #[tokio::test]

@@ -180,7 +180,10 @@ async fn a_wait_that_is_shorter_than_an_answer_takes_blames_nothing_falsely() {
 
     let paced = brief(lock(&client, 9)).await;
     assert!(matches!(paced.obstacle(), Some(Obstacle::Rate(_))), "{paced}");
-    let free = brief(client.lock("free").unwrap().max_locks(MaxLocks::default())).await;
+    let free = client.lock("free").unwrap().max_locks(MaxLocks::default());
+    assert!(free.acquire().timeout(Duration::from_millis(1)).await.is_ok());
+    proxy.delay(Duration::from_millis(700));
+    let free = brief(free).await;
     assert_eq!((free.kind(), free.obstacle()), (ErrorKind::Timeout, None));
     assert!(free.to_string().contains("had no answer from Redis"), "{free}");
 }

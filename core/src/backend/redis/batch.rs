@@ -12,11 +12,11 @@ use super::{
 };
 use crate::{
     backend::Request,
-    protocol::{Op, Target},
+    proto::{Op, Target},
 };
 
 /// The most operations in one call, which bounds how long Redis is busy with it.
-pub(super) const MOST_OPS: usize = 256;
+pub(super) const MAX_OPS: usize = 256;
 
 /// Listing a page is slow, so it counts as so many operations.
 const OPS_A_PAGE: usize = 8;
@@ -35,7 +35,7 @@ impl Batch {
         let mut ops = 0;
         let fitting = backlog.iter().take(most).take_while(|request| {
             ops += if matches!(request.op, Op::Inspect { .. }) { OPS_A_PAGE } else { 1 };
-            ops <= MOST_OPS
+            ops <= MAX_OPS
         });
         let mut requests: Vec<_> = backlog.drain(..fitting.count()).collect();
         requests.sort_by_key(|request| Arc::as_ptr(&request.target));

@@ -3,7 +3,7 @@
 //! Redis works on one batch while the client handles another's answers, but only if the two are of a size. So
 //! each takes half of the requests that have lately been outstanding at once.
 
-use super::batch::MOST_OPS;
+use super::batch::MAX_OPS;
 
 /// After this many batches, an earlier and larger crowd is forgotten.
 const MEMORY: u32 = 32;
@@ -18,7 +18,7 @@ pub(super) struct Crowd {
 
 impl Crowd {
     pub fn see(&mut self, outstanding: usize) {
-        self.recent = self.recent.max(outstanding).min(2 * MOST_OPS);
+        self.recent = self.recent.max(outstanding).min(2 * MAX_OPS);
         self.size = self.size.max(self.recent);
     }
 
@@ -51,6 +51,6 @@ mod tests {
         assert_eq!(half_after(1, 64), 32);
         assert_eq!(half_after(MEMORY, 1), 32);
         assert_eq!(half_after(MEMORY, 1), 1);
-        assert_eq!(half_after(1, 100_000), MOST_OPS);
+        assert_eq!(half_after(1, 100_000), MAX_OPS);
     }
 }

@@ -41,10 +41,10 @@ pub(super) async fn dial(
     address: &Address,
     login: Login,
     options: AsyncConnectionConfig,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(MultiplexedConnection, Driver), Fault> {
     let tls = config.tls.then(|| Tls::prepare(config, address)).transpose()?;
-    let (settings, deadline) = (settings(config, login), Instant::now() + patience);
+    let (settings, deadline) = (settings(config, login), Instant::now() + timeout);
     let late = |why| move |_| Fault::unreachable(address, why);
     let stream = timeout_at(deadline, connect(address)).await.map_err(late("timed out"))?;
     let stream = stream.map_err(|error| Fault::unreachable(address, error))?;

@@ -10,11 +10,15 @@ use super::{
     keys::Partition,
     node::{Node, SILENCE},
     retry::persist,
-    topology::{Topology, Track},
+    topology::Topology,
 };
-use crate::{EventsFrom, Namespace, Result, backend::contract::EVENTS_KEPT, protocol::PATIENCE};
+use crate::{
+    EventsFrom, Namespace, Result,
+    proto::{RETRY_TIMEOUT, lane::Track},
+    session::EVENTS_KEPT,
+};
 
-const SCRIPT: &str = include_str!("lua/event.lua");
+const SCRIPT: &str = include_str!("event.lua");
 const PAGE: usize = 256;
 
 /// A stream entry: its id, and its one field and value.
@@ -36,7 +40,7 @@ pub(super) fn publish(
     command.arg(SCRIPT).arg(2).arg(&partition.event_keys(namespace)).arg(EVENTS_KEPT).arg(events);
     async move {
         let send = || async { topology.primary_of(&partition, Track::Main).await?.send(&command).await };
-        Ok(persist(&topology.config, PATIENCE, send).await.map(drop)?)
+        Ok(persist(&topology.config, RETRY_TIMEOUT, send).await.map(drop)?)
     }
 }
 
@@ -60,7 +64,7 @@ impl Follower {
             *kept = Some(node);
             Ok(answer)
         };
-        persist(&self.topology.config, PATIENCE, attempt).await
+        persist(&self.topology.config, RETRY_TIMEOUT, attempt).await
     }
 
     async fn read_after(&self, last: &str) -> Result<Vec<Stored>, Fault> {

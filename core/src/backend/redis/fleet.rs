@@ -1,41 +1,41 @@
 //! Connects, and sends each request down the lane of its partition.
 
 use std::{
-    sync::{Arc, OnceLock, Weak, atomic::Ordering},
+    sync::{Arc, OnceLock, atomic::Ordering},
     time::{Duration, Instant},
 };
 
 use async_trait::async_trait;
-use futures::{future::try_join_all, stream::BoxStream};
-use tokio::{runtime::Handle, sync::oneshot};
+use futures::stream::BoxStream;
+use tokio::{
+    runtime::Handle,
+    sync::{mpsc, oneshot},
+};
 
 use super::{
-    RedisConfig, doctor, events,
+    RedisConfig, doctor,
+    driver::{Driver, Health, Shared},
+    events,
     fault::Fault,
-    inbox, keys,
-    lane::{Lane, Shared},
-    listing, pushes,
+    keys, listing,
     retry::persist,
-    shortcut::Shortcut,
-    topology::{Topology, Track},
+    topology::Topology,
 };
 use crate::{
-    Error, EventsFrom, Finding, Kind, Namespace, ResourceId, Result,
-    backend::{Backend, Extent, Listener, ReplyTo, Request},
-    protocol::{Op, PATIENCE, Target, View},
+    Error, EventsFrom, Finding, Namespace, ResourceId, Result,
+    proto::{Op, RETRY_TIMEOUT, Request, lane::Track, session::Event},
+    session::{Backend, Extent, Settings, SharedSession},
 };
 
 /// How long a first connection that is refused is tried again, and how long all of connecting may take.
-const CONNECT_PATIENCE: Duration = Duration::from_millis(1500);
+const CONNECT_RETRY_TIMEOUT: Duration = Duration::from_millis(1500);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-type Sender = (inbox::Sender<Request>, Arc<Shortcut>);
-
-pub(crate) struct Redis {
+struct Redis {
     shared: Arc<Shared>,
     runtime: Handle,
     /// A main and a confirming lane for each partition, started on first use.
-    lanes: Vec<[OnceLock<Sender>; 2]>,
+    lanes: Vec<[OnceLock<mpsc::UnboundedSender<Request>>; 2]>,
     /// Dropping it ends the dedicated thread, if there is one.
     _thread: Option<oneshot::Sender<()>>,
 }
@@ -49,7 +49,7 @@ fn start_thread() -> Result<(Handle, Option<oneshot::Sender<()>>)> {
             drop(dropped.await);
             // The lanes end by themselves once they have sent the last releases.
             let started = Instant::now();
-            while Handle::current().metrics().num_alive_tasks() > 0 && started.elapsed() < PATIENCE {
+            while Handle::current().metrics().num_alive_tasks() > 0 && started.elapsed() < RETRY_TIMEOUT {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         });
@@ -58,60 +58,44 @@ fn start_thread() -> Result<(Handle, Option<oneshot::Sender<()>>)> {
     Ok((handle, Some(alive)))
 }
 
-impl Redis {
-    pub async fn connect(config: RedisConfig, client: u64, dedicated_thread: bool) -> Result<Self> {
-        let (runtime, thread) = if dedicated_thread { start_thread()? } else { (Handle::current(), None) };
-        let slow = Error::from(Fault::unreachable(&config, "timed out"));
-        let deadline = tokio::time::Instant::now() + CONNECT_TIMEOUT;
-        // Connections belong to the runtime that opens them.
-        let discover = async move { persist(&config, CONNECT_PATIENCE, || Topology::discover(config.clone())).await };
-        let discovered = tokio::time::timeout_at(deadline, runtime.spawn(discover)).await.map_err(|_| slow.clone())?;
-        let topology = discovered.map_err(|_| Error::stopped())??;
+/// Unless it is `lazy`, it makes a first call, which shows a denied right or another format.
+pub(crate) async fn connect(
+    config: RedisConfig,
+    settings: Settings,
+    dedicated_thread: bool,
+    lazy: bool,
+) -> Result<Arc<SharedSession>> {
+    let (runtime, thread) = if dedicated_thread { start_thread()? } else { (Handle::current(), None) };
+    let slow = Error::from(Fault::unreachable(&config, "timed out"));
+    let deadline = tokio::time::Instant::now() + CONNECT_TIMEOUT;
+    // Connections belong to the runtime that opens them.
+    let discover = async move { persist(&config, CONNECT_RETRY_TIMEOUT, || Topology::discover(config.clone())).await };
+    let discovered = tokio::time::timeout_at(deadline, runtime.spawn(discover)).await.map_err(|_| slow.clone())?;
+    let (topology, health) = (discovered.map_err(|_| Error::stopped())??, Arc::<Health>::default());
+    let session = SharedSession::new(settings, Some(runtime.clone()), |client, session| {
+        topology.listener.get_or_init(|| session.clone());
         let lanes = (0..topology.partitions()).map(|_| Default::default()).collect();
-        let redis = Self { shared: Arc::new(Shared::new(topology, client)), runtime, lanes, _thread: thread };
-        // This shows a denied right or another format now, and from here on the client notices lost data.
-        let flushed = tokio::time::timeout_at(deadline, redis.flush()).await;
-        flushed.unwrap_or_else(|_| Err(redis.shared.last_error.lock().take().unwrap_or(slow)))?;
-        Ok(redis)
+        let shared = Arc::new(Shared { topology, session, client, health: health.clone() });
+        Box::new(Redis { shared, runtime, lanes, _thread: thread })
+    });
+    if !lazy {
+        let first = tokio::time::timeout_at(deadline, session.ask_partition(0, Op::Read { watch: false })).await;
+        first.unwrap_or_else(|_| Err(health.last_error.lock().take().unwrap_or(slow)))?;
     }
+    Ok(session)
+}
 
-    /// Where its connections live.
-    pub fn runtime(&self) -> &Handle {
-        &self.runtime
-    }
-
-    fn send(&self, partition: usize, track: Track, request: Request) -> Result<(), Box<Request>> {
-        let (lane, shortcut) = self.lanes[partition][track as usize].get_or_init(|| {
-            let (sender, inbox) = inbox::new();
-            let shortcut = Arc::<Shortcut>::default();
-            let lane = Lane::new(self.shared.clone(), partition, track, shortcut.clone(), inbox);
-            self.runtime.spawn(shortcut.clone().task(Box::pin(lane.run())));
-            (sender, shortcut)
-        });
-        let awaited = request.awaited;
-        let on_runtime = || Handle::try_current().is_ok_and(|current| current.id() == self.runtime.id());
-        let send = || lane.send(request);
-        if awaited
-            && shortcut.lone.load(Ordering::Relaxed)
-            && shortcut.lone.swap(false, Ordering::Relaxed)
-            && on_runtime()
-        {
-            shortcut.take(send)
-        } else {
-            send()
-        }
-    }
-
-    /// Sends an operation down each of these partitions' lanes, and so waits for all that is ahead of it.
-    async fn ask(&self, partitions: impl Iterator<Item = usize>, op: Op) -> Result<Vec<View>> {
-        let barrier = Target::new(Kind::Lock, "barrier".into());
-        let answers = partitions.map(|partition| {
-            let (caller, answer) = oneshot::channel();
-            let request = Request::new(&barrier, op.clone(), ReplyTo::Caller(caller), Instant::now());
-            drop(self.send(partition, Track::Main, request));
-            async { Ok(answer.await.map_err(|_| Error::stopped())??.1) }
-        });
-        try_join_all(answers.collect::<Vec<_>>()).await
+impl Redis {
+    fn lane_of(&self, request: &Request) -> &mpsc::UnboundedSender<Request> {
+        let track = if matches!(request.op, Op::Renew { replicas: 1.., .. }) { Track::Confirm } else { Track::Main };
+        let partition = usize::from(request.target.hash) % self.lanes.len();
+        self.lanes[partition][track as usize].get_or_init(|| {
+            let (sender, requests) = mpsc::unbounded_channel();
+            let shared = self.shared.clone();
+            // Made inside the task: a stopped runtime drops that here and now, under the session's mutex.
+            self.runtime.spawn(async move { Driver::new(shared, partition, track, requests).run().await });
+            sender
+        })
     }
 
     /// Runs work that may open connections where the client's connections live.
@@ -125,34 +109,24 @@ impl Redis {
 
 #[async_trait]
 impl Backend for Redis {
-    fn report_to(&self, listener: Weak<dyn Listener>) {
-        self.shared.topology.inbox.get_or_init(|| listener);
-    }
-
-    fn submit(&self, request: Request) {
-        let track = if matches!(request.op, Op::Renew { replicas: 1.., .. }) { Track::Confirm } else { Track::Main };
-        if let Err(request) = self.send(usize::from(request.target.hash) % self.lanes.len(), track, request) {
-            let listener = pushes::listener(&self.shared.topology.inbox);
-            request.finish(listener.as_deref(), Instant::now(), Err(Error::stopped()));
+    fn transmit(&self, session: &SharedSession) {
+        let mut unsent = Vec::new();
+        session.peek(|state| {
+            while let Some(request) = state.session.poll_transmit() {
+                unsent.extend(self.lane_of(&request).send(request).err());
+            }
+        });
+        for mpsc::error::SendError(request) in unsent {
+            session.with(|state, now| state.session.handle(Event::Answered(request, Err(Error::stopped())), now));
         }
     }
 
     fn is_connected(&self) -> bool {
-        self.shared.down.load(Ordering::Relaxed) == 0
+        self.shared.health.lanes_down.load(Ordering::Relaxed) == 0
     }
 
-    async fn flush(&self) -> Result<()> {
-        let in_use = (0..self.lanes.len()).filter(|index| *index == 0 || self.lanes[*index][0].get().is_some());
-        self.ask(in_use, Op::Read { watch: false }).await.map(drop)
-    }
-
-    async fn ask_partitions(&self, op: Op) -> Result<Vec<View>> {
-        self.ask(0..self.lanes.len(), op).await
-    }
-
-    async fn follow_changes(&self) -> Result<()> {
-        self.shared.following.store(true, Ordering::Release);
-        self.ask_partitions(Op::Read { watch: false }).await.map(drop)
+    fn partitions(&self, only_in_use: bool) -> Vec<usize> {
+        (0..self.lanes.len()).filter(|index| !only_in_use || self.lanes[*index][0].get().is_some()).collect()
     }
 
     async fn list(&self, namespace: Option<&Namespace>, extent: Extent) -> Result<Vec<ResourceId>> {

@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc,
+        Arc, OnceLock, Weak,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
@@ -17,14 +17,22 @@ use super::{
     config::{Address, RedisConfig},
     dial::{Driver, Login, dial},
     fault::{Fault, Remedy},
-    pushes::{self, Inbox},
+    keys::Channel,
 };
+use crate::{
+    ResourceId, Update,
+    proto::{session::Event, wire},
+    session::SharedSession,
+};
+
+/// Whom pushes are for, once there is someone.
+pub(super) type Listener = Arc<OnceLock<Weak<SharedSession>>>;
 
 /// How long Redis may be silent before the connection counts as dead.
 pub(super) const SILENCE: Duration = Duration::from_secs(2);
 
 /// Far more commands than a client has under way. In a full buffer, a later one could overtake an earlier.
-const MOST_UNSENT: usize = 1 << 16;
+const MAX_UNSENT: usize = 1 << 16;
 
 /// One multiplexed connection, which carries both commands and pushes.
 pub(super) struct Node {
@@ -43,23 +51,30 @@ pub(super) struct Node {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Subscribed {
     Yes,
+    /// At the second attempt, so commands that were sent after the first have overtaken it.
+    Late,
     /// Newer servers refuse one while they are over `maxmemory`.
     OutOfMemory,
 }
 
 impl Node {
-    pub async fn open(config: &RedisConfig, address: &Address, login: Login, inbox: Inbox) -> Result<Self, Fault> {
+    pub async fn open(
+        config: &RedisConfig,
+        address: &Address,
+        login: Login,
+        listener: Listener,
+    ) -> Result<Self, Fault> {
         let dead = watch::Sender::new(false);
         let on_push = {
             let dead = dead.clone();
             move |push| {
-                receive(&inbox, &dead, push);
+                receive(&listener, &dead, push);
                 Ok::<_, ()>(())
             }
         };
         let options = AsyncConnectionConfig::new()
             .set_response_timeout(Some(SILENCE))
-            .set_pipeline_buffer_size(MOST_UNSENT)
+            .set_pipeline_buffer_size(MAX_UNSENT)
             .set_push_sender(on_push);
         let (mut connection, driver) = dial(config, address, login, options, SILENCE).await?;
         let mut questions = redis::pipe();
@@ -93,7 +108,8 @@ impl Node {
 
     /// Where the server has no sharded channels, it is by the plain one of that name, to which the rules then publish.
     pub async fn subscribe(&self, channel: String) -> Result<Subscribed, Fault> {
-        if !self.lacks_sharded_channels() {
+        let was_unknown = !self.lacks_sharded_channels();
+        if was_unknown {
             match self.connection.clone().send_packed_command(cmd("SSUBSCRIBE").arg(&channel)).await {
                 Ok(refusal)
                     if is_refusal(&refusal)
@@ -102,16 +118,17 @@ impl Node {
                 {
                     self.lacks_sharded_channels.store(true, Ordering::Relaxed);
                 }
-                reply => return self.subscribed(reply),
+                reply => return self.subscribed(reply, Subscribed::Yes),
             }
         }
-        self.subscribed(self.connection.clone().send_packed_command(cmd("SUBSCRIBE").arg(channel)).await)
+        let reply = self.connection.clone().send_packed_command(cmd("SUBSCRIBE").arg(channel)).await;
+        self.subscribed(reply, if was_unknown { Subscribed::Late } else { Subscribed::Yes })
     }
 
-    fn subscribed(&self, reply: redis::RedisResult<Value>) -> Result<Subscribed, Fault> {
+    fn subscribed(&self, reply: redis::RedisResult<Value>, how: Subscribed) -> Result<Subscribed, Fault> {
         match reply {
             Ok(Value::ServerError(error)) if error.code() == "OOM" => Ok(Subscribed::OutOfMemory),
-            reply => self.checked(reply).map(|_| Subscribed::Yes),
+            reply => self.checked(reply).map(|_| how),
         }
     }
 
@@ -125,15 +142,6 @@ impl Node {
     /// As far as subscribing has shown.
     pub fn lacks_sharded_channels(&self) -> bool {
         self.lacks_sharded_channels.load(Ordering::Relaxed)
-    }
-
-    /// Like [`Self::send`], but those whom the command publishes to hear of it first. Redis writes to its clients
-    /// in the reverse of the order in which it came to have output for them, so a trivial command goes ahead.
-    pub async fn send_answered_last(&self, command: Cmd) -> Result<Value, Fault> {
-        let mut both = redis::Pipeline::with_capacity(2);
-        both.cmd("TIME").add_command(command);
-        let replies = self.connection.clone().send_packed_commands(&both, 0, 2).await;
-        self.checked(replies.map(|mut replies| replies.pop().unwrap_or(Value::Nil)))
     }
 
     fn checked(&self, reply: redis::RedisResult<Value>) -> Result<Value, Fault> {
@@ -193,10 +201,10 @@ pub(super) fn info_fields(info: &str) -> HashMap<String, String> {
         .collect()
 }
 
-fn receive(inbox: &Inbox, dead: &watch::Sender<bool>, push: PushInfo) {
+fn receive(listener: &Listener, dead: &watch::Sender<bool>, push: PushInfo) {
     match (push.kind, push.data.as_slice()) {
         (PushKind::SMessage | PushKind::Message, [Value::BulkString(channel), Value::BulkString(message)]) => {
-            pushes::deliver(inbox, channel, message);
+            deliver(listener, channel, message);
         }
         // We never leave a channel, so its slot has moved. A new connection gets everything in order again.
         (PushKind::SUnsubscribe | PushKind::Disconnection, _) => {
@@ -204,6 +212,23 @@ fn receive(inbox: &Inbox, dead: &watch::Sender<bool>, push: PushInfo) {
         }
         _ => {}
     }
+}
+
+/// Passes on what the rules publish.
+fn deliver(listener: &Listener, channel: &[u8], message: &[u8]) -> Option<()> {
+    let session = listener.get()?.upgrade()?;
+    match Channel::of(channel)? {
+        Channel::To => session.with(|state, now| {
+            wire::notices(message)
+                .for_each(|(serial, notice)| state.session.handle(Event::Noticed(serial, notice), now));
+        }),
+        Channel::Views => {
+            let (path, view) = wire::pushed_view(message)?;
+            session.with(|state, now| state.pushed(path, &view, now));
+        }
+        Channel::Changes => session.announce(Update::Changed(ResourceId::from_path(str::from_utf8(message).ok()?)?)),
+    }
+    Some(())
 }
 
 type Slot = Arc<tokio::sync::Mutex<Option<Arc<Node>>>>;

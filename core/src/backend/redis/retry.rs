@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
+
 use super::{
     RedisConfig,
     fault::{Fault, Remedy},
@@ -10,42 +12,38 @@ use super::{
 /// The longest that one attempt to find a primary and connect to it may take.
 pub(super) const ATTEMPT: Duration = Duration::from_secs(3);
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(125);
 
-/// No pause at first, then doubling ones with jitter.
-#[derive(Default)]
-pub(super) struct Backoff(Duration);
+/// No pause at first, then doubling ones of up to 250 ms: the jitter adds up to as much again.
+pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
+    let doubling = ExponentialBuilder::new().with_min_delay(FIRST_PAUSE).with_max_delay(LONGEST_PAUSE);
+    [Duration::ZERO]
+        .into_iter()
+        .chain(doubling.without_max_times().with_jitter().with_jitter_seed(fastrand::u64(..)).build())
+}
 
-impl Backoff {
-    pub fn reset(&mut self) {
-        self.0 = Duration::ZERO;
-    }
-
-    pub async fn pause(&mut self) {
-        let pause = self.0.mul_f64(0.5 + fastrand::f64() / 2.0);
-        self.0 = (self.0 * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
-        if !pause.is_zero() {
-            tokio::time::sleep(pause).await;
-        }
+pub(super) async fn pause(pauses: &mut impl Iterator<Item = Duration>) {
+    if let Some(pause) = pauses.next().filter(|pause| !pause.is_zero()) {
+        tokio::time::sleep(pause).await;
     }
 }
 
-/// Repeats an idempotent attempt until it works, cannot work, or `patience` is used up. There is always a
+/// Repeats an idempotent attempt until it works, cannot work, or `timeout` is used up. There is always a
 /// second attempt, since the first may have paid for loading the system's certificates.
-pub(super) async fn persist<T, F>(config: &RedisConfig, patience: Duration, attempt: impl Fn() -> F) -> Result<T, Fault>
+pub(super) async fn persist<T, F>(config: &RedisConfig, timeout: Duration, attempt: impl Fn() -> F) -> Result<T, Fault>
 where
     F: Future<Output = Result<T, Fault>>,
 {
-    let (started, mut backoff) = (Instant::now(), Backoff::default());
+    let (started, mut pauses) = (Instant::now(), pauses());
     let mut first = true;
     loop {
         let result = tokio::time::timeout(ATTEMPT, attempt()).await;
         match result.unwrap_or_else(|_| Err(Fault::unreachable(config, "timed out"))) {
             Err(fault)
-                if fault.remedy != Remedy::None && (std::mem::take(&mut first) || started.elapsed() < patience) =>
+                if fault.remedy != Remedy::None && (std::mem::take(&mut first) || started.elapsed() < timeout) =>
             {
-                backoff.pause().await
+                pause(&mut pauses).await
             }
             result => return result,
         }

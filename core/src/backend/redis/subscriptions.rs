@@ -1,6 +1,8 @@
 //! The channels that a lane listens to on its connection.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, mem, sync::Arc};
+
+use futures::future::try_join_all;
 
 use super::{
     fault::Fault,
@@ -8,83 +10,87 @@ use super::{
     node::{Node, Subscribed},
 };
 use crate::{
-    backend::{Listener, Request},
-    protocol::Op,
+    proto::{Op, Request},
+    session::State,
 };
 
 /// How many resources a lane stays subscribed to after their last watcher has gone.
-const MOST_UNWATCHED: usize = 1024;
+const MAX_UNWATCHED: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Subscriptions {
     watched: HashSet<Arc<str>>,
-    following: bool,
-    /// The channels that Redis had no memory for. The rules run all the same, so the lane goes on without them.
+    follows_changes: bool,
+    /// Go ahead of the next call.
+    unsent: Vec<String>,
+    /// Redis had no memory for these. The rules run all the same, so the lane goes on without them.
     refused: Vec<String>,
+    /// Whether some are being asked for again.
+    is_retrying: bool,
 }
 
 impl Subscriptions {
-    /// Starts on a new connection, with the channels that every client needs.
-    pub async fn start(node: &Node, partition: &Partition, client: u64) -> Result<Self, Fault> {
-        let mut subscriptions = Self::default();
-        subscriptions.add(node, partition, vec!["all".to_owned(), format!("to:{client:016x}")]).await?;
-        Ok(subscriptions)
+    /// For a new connection, with the channels that every client needs.
+    pub fn new(client: u64) -> Self {
+        Self { unsent: vec!["all".to_owned(), format!("to:{client:016x}")], ..Self::default() }
     }
 
-    /// Subscribes to whatever these requests' senders will listen for, before they read.
-    pub async fn prepare(
-        &mut self,
-        node: &Node,
-        partition: &Partition,
-        requests: &[Request],
-        following: bool,
-    ) -> Result<(), Fault> {
-        let mut channels = Vec::new();
-        if following && !std::mem::replace(&mut self.following, true) {
-            channels.push("changes".to_owned());
+    /// The channels that must be subscribed to before these requests run.
+    pub fn needed_for(&mut self, requests: &[Request], follows_changes: bool) -> Vec<String> {
+        if follows_changes && !mem::replace(&mut self.follows_changes, true) {
+            self.unsent.push("changes".to_owned());
         }
         for Request { target, op, .. } in requests {
             if matches!(op, Op::Read { watch: true }) && self.watched.insert(target.path.clone()) {
-                channels.push(format!("on:{}", target.path));
+                self.unsent.push(format!("on:{}", target.path));
             }
         }
-        if channels.is_empty() { Ok(()) } else { Box::pin(self.add(node, partition, channels)).await }
+        mem::take(&mut self.unsent)
     }
 
-    /// Whether pushes are being missed.
-    pub fn are_refused(&self) -> bool {
+    /// Notes how subscribing went. Says whether pushes were missed that now come.
+    pub fn note(&mut self, answers: Vec<(String, Subscribed)>) -> bool {
+        let is_late = answers.iter().any(|(_, answer)| *answer == Subscribed::Late);
+        let (was_retrying, was_refused) = (!answers.is_empty() && mem::take(&mut self.is_retrying), self.are_refused());
+        let refused = answers.into_iter().filter(|(_, answer)| *answer == Subscribed::OutOfMemory);
+        self.refused.extend(refused.map(|(name, _)| name));
+        if self.are_refused() && !was_refused && !was_retrying {
+            tracing::warn!("Redis is out of memory and refuses subscriptions, so waiters poll: raise maxmemory");
+        }
+        is_late || (was_retrying && !self.are_refused())
+    }
+
+    fn are_refused(&self) -> bool {
         !self.refused.is_empty()
     }
 
-    /// Asks again for the channels that were refused.
-    pub async fn retry(&mut self, node: &Node, partition: &Partition) -> Result<(), Fault> {
-        self.refused = subscribe(node, partition, &self.refused).await?;
-        Ok(())
-    }
-
-    async fn add(&mut self, node: &Node, partition: &Partition, channels: Vec<String>) -> Result<(), Fault> {
-        let refused = subscribe(node, partition, &channels).await?;
-        if !refused.is_empty() && !self.are_refused() {
-            tracing::warn!("Redis is out of memory and refuses subscriptions, so waiters poll: raise maxmemory");
-        }
-        self.refused.extend(refused);
-        Ok(())
+    /// Has the refused channels asked for again with the next call. Says whether pushes are being missed.
+    pub fn retry(&mut self) -> bool {
+        self.is_retrying |= self.are_refused();
+        self.unsent.append(&mut self.refused);
+        self.is_retrying
     }
 
     /// The client library waits for ever for the answer to an `SUNSUBSCRIBE`, so subscriptions that nobody
     /// needs are shed by starting a new connection.
-    pub fn shed(&self, node: &Node, listener: &dyn Listener) {
-        if self.watched.len() > MOST_UNWATCHED
-            && self.watched.iter().filter(|path| !listener.is_watching(path)).count() > MOST_UNWATCHED
-        {
-            node.kill();
-        }
+    pub fn are_too_many(&self, state: &State) -> bool {
+        let is_needed = |path: &str| {
+            state.resources.get(path).is_some_and(|each| each.is_watched() || state.session.has_waiters(&each.target))
+        };
+        self.watched.len() > MAX_UNWATCHED
+            && self.watched.iter().filter(|path| !is_needed(path)).count() > MAX_UNWATCHED
     }
 }
 
-/// One command for each channel, since Redis answers once for each. Gives those that it had no memory for.
-async fn subscribe(node: &Node, partition: &Partition, channels: &[String]) -> Result<Vec<String>, Fault> {
-    let subscriptions = channels.iter().map(|name| node.subscribe(partition.channel(name)));
-    let answers = channels.iter().zip(futures::future::try_join_all(subscriptions).await?);
-    Ok(answers.filter(|(_, answer)| *answer == Subscribed::OutOfMemory).map(|(name, _)| name.clone()).collect())
+/// Subscribes, with one command for each channel since Redis answers once for each, and has `call` follow them.
+pub(super) async fn subscribe<T>(
+    node: &Node,
+    partition: &Partition,
+    channels: Vec<String>,
+    call: impl Future<Output = Result<T, Fault>>,
+) -> Result<(Vec<(String, Subscribed)>, T), Fault> {
+    let all = try_join_all(channels.iter().map(|name| node.subscribe(partition.channel(name))));
+    // Were tokio to interrupt the first poll of those, the call would overtake some.
+    let (answers, reply) = futures::join!(tokio::task::unconstrained(all), call);
+    Ok((channels.iter().cloned().zip(answers?).collect(), reply?))
 }

@@ -58,7 +58,7 @@ async fn a_timeout_keeps_its_cause_once_the_waiter_has_left(fleet: Fleet) {
     until_empty(&lock).await;
     let error = waiter.await.unwrap_err();
     assert_eq!(error.obstacle(), Some(&Obstacle::Rate(RateName::new("requests").unwrap())));
-    assert!(error.to_string().contains("its rate requests used up"), "{error}");
+    assert!(error.to_string().contains("its rate requests is used up"), "{error}");
 }
 
 async fn a_keys_back_off_is_blamed_for_that_key_alone(fleet: Fleet) {
@@ -68,13 +68,13 @@ async fn a_keys_back_off_is_blamed_for_that_key_alone(fleet: Fleet) {
     let _waiters = [enqueue(&full).await, enqueue(&paused).await];
     let status = full.status().await.unwrap();
     let why = |key| status.why_waiting(Some(&Key::new(key).unwrap())).unwrap();
-    assert_eq!(why("x"), "its key is in a back-off");
+    assert!(why("x").starts_with("its key is in a back-off for "), "{}", why("x"));
     assert!(why("y").starts_with("held by"), "{}", why("y"));
 
     let refusal = async |lock: &Lock| lock.acquire().timeout(Duration::ZERO).await.unwrap_err();
     assert_eq!(refusal(&paused).await.obstacle(), Some(&Obstacle::BackOff));
     let error = refusal(&full).await;
-    assert!(error.obstacle().is_none() && !error.to_string().contains("back-off"), "{error}");
+    assert!(error.obstacle() == Some(&Obstacle::Full) && !error.to_string().contains("back-off"), "{error}");
 }
 
 async fn a_line_names_three_holders_and_counts_the_rest(fleet: Fleet) {

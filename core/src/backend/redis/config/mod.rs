@@ -11,7 +11,7 @@ use self::{
     address::{REDIS_PORT, SENTINEL_PORT},
     url::Url,
 };
-use crate::{Error, Result, printable, values::variable};
+use crate::{Error, Result, environment::variable, printable};
 
 /// How to reach Redis. `Display` and `Debug` show no secret.
 ///

@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use crate::{Error, Result, values::variable};
+use crate::{Error, Result, environment::variable};
 
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 

@@ -8,9 +8,9 @@ mod settings;
 use self::finding::{ok, problem};
 use super::{
     fault::Fault,
-    topology::{Topology, Track, is_replica},
+    topology::{Topology, is_replica},
 };
-use crate::{Finding, printable};
+use crate::{Finding, printable, proto::lane::Track};
 
 pub(super) async fn examine(topology: &Topology) -> Vec<Finding> {
     let unusable = |fault: Fault| vec![problem("connection", fault.error.to_string(), "bring a primary back")];

@@ -10,8 +10,9 @@ use crate::{
     Finding,
     backend::redis::{
         fault::{Fault, REPAIR_CLUSTER},
-        topology::{Topology, Track},
+        topology::Topology,
     },
+    proto::lane::Track,
 };
 
 /// A stored clock gains a microsecond with each token, and a failover may meet a clock a little behind.

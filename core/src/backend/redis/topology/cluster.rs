@@ -11,15 +11,13 @@ use std::{
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::{runtime::Handle, sync::Mutex};
 
-use super::{
-    servers::{Servers, Track},
-    slot_map::SlotMap,
-};
+use super::{servers::Servers, slot_map::SlotMap};
 use crate::backend::redis::{
     config::Address,
     fault::{Fault, REPAIR_CLUSTER},
     retry::ATTEMPT,
 };
+use crate::proto::lane::Track;
 
 /// How long a map serves the partitions that ask together.
 const MAP_LIFE: Duration = Duration::from_millis(100);

@@ -1,7 +1,7 @@
 //! Finds the primary of a partition: on one server, through Sentinels, or in a Cluster.
 
-mod ballot;
 mod cluster;
+mod quorum;
 mod sentinels;
 mod servers;
 mod slot_map;
@@ -10,20 +10,19 @@ use std::sync::Arc;
 
 use futures::future::select_ok;
 
-pub(super) use self::servers::{Track, is_replica};
+pub(super) use self::servers::is_replica;
 use self::{cluster::Cluster, sentinels::Sentinels, servers::Servers};
 use super::{
     config::{Address, RedisConfig},
     fault::Fault,
     keys::{CLUSTER_PARTITIONS, Partition},
-    node::Node,
-    pushes::Inbox,
+    node::{Listener, Node},
 };
-use crate::printable;
+use crate::{printable, proto::lane::Track};
 
 pub(super) struct Topology {
     pub config: RedisConfig,
-    pub inbox: Inbox,
+    pub listener: Listener,
     servers: Arc<Servers>,
     shape: Shape,
 }
@@ -37,8 +36,8 @@ enum Shape {
 impl Topology {
     /// Makes the first connection, and learns from it what kind of Redis this is.
     pub async fn discover(config: RedisConfig) -> Result<Arc<Self>, Fault> {
-        let inbox = Inbox::default();
-        let servers = Arc::new(Servers::new(config.clone(), inbox.clone()));
+        let listener = Listener::default();
+        let servers = Arc::new(Servers::new(config.clone(), listener.clone()));
         let shape = if config.service.is_some() {
             let sentinels = Sentinels::start(servers.clone()).await?;
             first_contact(&servers, &sentinels.primary()?).await?;
@@ -51,7 +50,7 @@ impl Topology {
                 _ => Shape::Single(node.address.clone()),
             }
         };
-        Ok(Arc::new(Self { config, inbox, servers, shape }))
+        Ok(Arc::new(Self { config, listener, servers, shape }))
     }
 
     pub fn is_cluster(&self) -> bool {
@@ -63,7 +62,7 @@ impl Topology {
     }
 
     pub fn partition(&self, index: usize) -> Partition {
-        Partition::new(index, self.config.database)
+        Partition::new(index, self.partitions(), self.config.database)
     }
 
     /// The shared connection to the partition's primary.
@@ -71,7 +70,7 @@ impl Topology {
         let address = self.locate(partition).await?;
         let node = self.servers.get(&address, track).await;
         if let (Err(_), Shape::Sentinels(sentinels)) = (&node, &self.shape) {
-            sentinels.doubt(&address);
+            sentinels.distrust(&address);
         }
         // The Sentinels may have moved on while the connection was being opened.
         if let (Ok(node), Shape::Sentinels(sentinels)) = (&node, &self.shape)
@@ -85,7 +84,7 @@ impl Topology {
 
     /// A connection to it for one user alone.
     pub async fn own_connection(&self, partition: &Partition) -> Result<Node, Fault> {
-        self.servers.open(&self.locate(partition).await?, Inbox::default()).await
+        self.servers.open(&self.locate(partition).await?, Listener::default()).await
     }
 
     /// Every primary that has a partition.

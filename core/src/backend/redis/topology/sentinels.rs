@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use redis::cmd;
 
 use super::{
-    ballot::{Ballot, Word},
+    quorum::{Quorum, Vote},
     servers::Servers,
 };
 use crate::{
@@ -20,8 +20,7 @@ use crate::{
         config::Address,
         dial::Login,
         fault::{Fault, Remedy},
-        node::{Node, Nodes, fields},
-        pushes::Inbox,
+        node::{Listener, Node, Nodes, fields},
     },
     printable,
 };
@@ -39,12 +38,12 @@ const FIRST_ROUND: Duration = Duration::from_millis(1500);
 
 /// How long the Sentinels get to answer after a gap, and how often they are asked if that makes another gap.
 const CATCH_UP: Duration = Duration::from_millis(500);
-const MOST_CATCH_UPS: usize = 3;
+const MAX_CATCH_UPS: usize = 3;
 
 pub(super) struct Sentinels {
     servers: Arc<Servers>,
     connections: Nodes,
-    ballot: Mutex<Ballot>,
+    quorum: Mutex<Quorum>,
     /// Up to when a failover would have been noticed.
     watched_until: Mutex<Instant>,
 }
@@ -53,8 +52,8 @@ impl Sentinels {
     /// Hears every Sentinel that answers in time, and goes on asking them for as long as the result is kept.
     pub async fn start(servers: Arc<Servers>) -> Result<Arc<Self>, Fault> {
         let count = servers.config.addresses.len();
-        let (ballot, watched_until) = (Ballot::new(count).into(), Instant::now().into());
-        let sentinels = Arc::new(Self { servers, connections: Nodes::default(), ballot, watched_until });
+        let (quorum, watched_until) = (Quorum::new(count).into(), Instant::now().into());
+        let sentinels = Arc::new(Self { servers, connections: Nodes::default(), quorum, watched_until });
         sentinels.hear_first_round().await?;
         for index in 0..count {
             tokio::spawn(keep_asking(Arc::downgrade(&sentinels), index));
@@ -80,12 +79,12 @@ impl Sentinels {
     }
 
     pub fn primary(&self) -> Result<Address, Fault> {
-        self.ballot.lock().primary().cloned().ok_or_else(|| self.unheard())
+        self.quorum.lock().primary().cloned().ok_or_else(|| self.unheard())
     }
 
     /// Notes that `primary` cannot be connected to, or is a replica.
-    pub fn doubt(&self, primary: &Address) {
-        self.ballot.lock().doubt(primary);
+    pub fn distrust(&self, primary: &Address) {
+        self.quorum.lock().distrust(primary);
     }
 
     /// Whether this process was stopped or starved for so long that its primary may be a deposed one.
@@ -95,7 +94,7 @@ impl Sentinels {
 
     /// Closes a gap in the watch by asking every Sentinel now. Silent ones are no reason to doubt the primary.
     pub async fn catch_up(&self) {
-        for _ in 0..MOST_CATCH_UPS {
+        for _ in 0..MAX_CATCH_UPS {
             let started = Instant::now();
             drop(tokio::time::timeout(CATCH_UP, join_all(self.indices().map(|index| self.hear(index)))).await);
             if self.extend_watch(started) {
@@ -116,14 +115,14 @@ impl Sentinels {
 
     /// Asks one Sentinel, and ends the connections to any server but the primary.
     async fn hear(&self, index: usize) -> Result<(), Fault> {
-        let word = self.ask(&self.servers.config.addresses[index]).await;
-        let mut ballot = self.ballot.lock();
-        ballot.record(index, word.as_ref().ok().cloned());
-        self.servers.retain(|address| Some(address) == ballot.primary());
-        word.map(drop)
+        let vote = self.ask(&self.servers.config.addresses[index]).await;
+        let mut quorum = self.quorum.lock();
+        quorum.record(index, vote.as_ref().ok().cloned());
+        self.servers.retain(|address| Some(address) == quorum.primary());
+        vote.map(drop)
     }
 
-    async fn ask(&self, address: &Address) -> Result<Word, Fault> {
+    async fn ask(&self, address: &Address) -> Result<Vote, Fault> {
         let sentinel = self.connections.get(address, self.log_in(address)).await?;
         let service = self.servers.config.service.as_deref().unwrap_or("");
         let question = |name| cmd("SENTINEL").arg(name).arg(service).clone();
@@ -138,13 +137,13 @@ impl Sentinels {
             ))
         };
         let (host, port) = primary?.ok_or_else(unknown)?;
-        Ok(Word { epoch: epoch.unwrap_or(0), primary: Address { host, port } })
+        Ok(Vote { epoch: epoch.unwrap_or(0), primary: Address { host, port } })
     }
 
     /// Sentinels that want a login, and have none of their own, are given the primary's.
     async fn log_in(&self, address: &Address) -> Result<Node, Fault> {
         let config = &self.servers.config;
-        let open = |login| Node::open(config, address, login, Inbox::default());
+        let open = |login| Node::open(config, address, login, Listener::default());
         let has_own_login = config.sentinel_username.is_some() || config.sentinel_password.is_some();
         match open(Login::Sentinel).await {
             Err(fault) if fault.remedy == Remedy::None && !has_own_login && config.password.is_some() => {

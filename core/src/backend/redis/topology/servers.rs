@@ -9,40 +9,32 @@ use crate::backend::redis::{
     dial::Login,
     eviction,
     fault::Fault,
-    node::{Node, Nodes, fields},
-    pushes::Inbox,
+    node::{Listener, Node, Nodes, fields},
 };
-
-/// Which connection to a server.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::backend::redis) enum Track {
-    Main,
-    /// For `WAIT`, which stalls everything behind it.
-    Confirm,
-}
+use crate::proto::lane::Track;
 
 pub(super) struct Servers {
     pub config: RedisConfig,
-    inbox: Inbox,
+    listener: Listener,
     main: Nodes,
     confirm: Nodes,
 }
 
 impl Servers {
-    pub fn new(config: RedisConfig, inbox: Inbox) -> Self {
-        Self { config, inbox, main: Nodes::default(), confirm: Nodes::default() }
+    pub fn new(config: RedisConfig, listener: Listener) -> Self {
+        Self { config, listener, main: Nodes::default(), confirm: Nodes::default() }
     }
 
     /// The shared connection to a server.
     pub async fn get(&self, address: &Address, track: Track) -> Result<Arc<Node>, Fault> {
         let nodes = if track == Track::Main { &self.main } else { &self.confirm };
-        nodes.get(address, self.open(address, self.inbox.clone())).await
+        nodes.get(address, self.open(address, self.listener.clone())).await
     }
 
     /// A new connection. A replica is refused, since one with `replica-read-only no` would grant beside its
     /// primary. In a Cluster it redirects writes instead, and is as good a source of the map as any node.
-    pub async fn open(&self, address: &Address, inbox: Inbox) -> Result<Node, Fault> {
-        let node = Node::open(&self.config, address, Login::Server, inbox).await?;
+    pub async fn open(&self, address: &Address, listener: Listener) -> Result<Node, Fault> {
+        let node = Node::open(&self.config, address, Login::Server, listener).await?;
         if node.said("role") == "replica" && node.said("mode") != "cluster" {
             return Err(Fault::replica(address));
         }
