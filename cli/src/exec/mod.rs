@@ -115,7 +115,7 @@ async fn connect(globals: &Globals, args: &Args) -> Result<Client> {
     if config.is_memory() && !args.quiet {
         term::note("with memory://, limits hold within this process only, so no other command is waited for");
     }
-    Ok(builder.connect(config).await?)
+    Ok(builder.lazy(true).connect(config).await?)
 }
 
 fn token_variables(tokens: &[Token]) -> Vec<(String, String)> {

@@ -183,7 +183,7 @@ async fn a_wait_that_is_shorter_than_an_answer_takes_blames_nothing_falsely() {
     let free = client.lock("free").unwrap().max_locks(MaxLocks::default());
     assert!(free.acquire().timeout(Duration::from_millis(1)).await.is_ok());
     proxy.delay(Duration::from_millis(700));
-    let free = brief(free).await;
+    let free = free.acquire().timeout(Duration::from_millis(1)).await.unwrap_err();
     assert_eq!((free.kind(), free.obstacle()), (ErrorKind::Timeout, None));
     assert!(free.to_string().contains("had no answer from Redis"), "{free}");
 }
