@@ -55,19 +55,20 @@ impl<'a> Narrator<'a> {
         };
         let hold_backs = async {
             sleep(HOLD_BACK_LINE).await;
+            // `None` if no reason could be read, or else whether it was the hold-back.
             let tell = async || {
-                let reasons = reasons().await;
+                let reasons = Some(reasons().await).filter(|reasons| !reasons.text.is_empty())?;
                 let is_held_back = reasons.is_held_back;
                 if is_held_back {
                     write(reasons);
                 }
-                is_held_back
+                Some(is_held_back)
             };
-            let mut is_told = tell().await;
+            let mut has_looked = tell().await == Some(true);
             loop {
                 sleep(HOLD_BACK_INTERVAL).await;
-                // The reasons take a reading of every waiter, which is too much for each of them to repeat.
-                is_told = blame::hold_back(self.client).await.is_some() && (is_told || tell().await);
+                // The reasons take a reading of every waiter, so each of them reads once for each hold-back.
+                has_looked = blame::hold_back(self.client).await.is_some() && (has_looked || tell().await.is_some());
             }
         };
         let long_wait = async {

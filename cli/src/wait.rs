@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use penstock_core::{Client, Name, TrackerStatus, parse_duration};
+use penstock_core::{Client, Name, parse_duration};
 
 use crate::{
     exit::{Exit, Outcome},
     globals::Globals,
     narrator::Narrator,
-    status::blame,
+    status::blame::{self, Failed},
     term, undeclared,
 };
 
@@ -51,13 +51,13 @@ async fn until_idle(client: &Client, Args { tracker: name, wait, allow_undeclare
     let tracker = if *allow_undeclared { tracker } else { tracker.require_declared() };
     let (narrator, what) = (Narrator::new(client, *quiet), format!("waiting for tracker {name} to be idle"));
     narrator.progress.say(&what);
-    let reasons = async || blame::tracker(&tracker, TrackerStatus::why_busy).await;
+    let reasons = async || blame::busy(&tracker).await;
     if let Err(error) = narrator.during(&what, &reasons, tracker.wait_if_blocked(*wait)).await {
         let what = match *wait {
             Duration::ZERO => format!("tracker {name} is busy"),
             wait => format!("tracker {name} is still busy after {}", term::duration(wait)),
         };
-        return Err(blame::explain(error, what, reasons).await);
+        return Err(Failed { what, has_several: false, was_a_try: wait.is_zero() }.explain(error, reasons).await);
     }
     narrator.conclude(&format!("tracker {name} is idle"));
     Ok(())

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { Site, card, closeBrowser, eventually, says } from "./harness.js";
+import { Site, card, closeBrowser, eventually, says, stop } from "./harness.js";
 
 after(closeBrowser);
 
@@ -16,7 +16,7 @@ test("a full lock comes first and names who is in the way, and the copied revoke
   const page = await site.open();
 
   await says(page.locator("#rows"), /^NEEDS ATTENTION\ndatabase\nfull\nshop\n1 waiting.*NOBODY WAITS\narchive.*http/s);
-  await says(card(page, "Verdict"), /The lock is full: 1 of 1 held\s+cron-1 \(nightly export\) has held longest/);
+  await says(card(page, "Verdict"), /The lock is full, with 1 of 1 held\s+cron-1 \(nightly export\) has held longest/);
   await says(card(page, "Queue"), /1\s+web-7\s+migrate\s+<?\d+s/);
   await says(page.locator("#freshness"), /Sampled every/);
 
@@ -85,7 +85,7 @@ test("the key that is full is named with its own holder, and not with the oldest
   await site.hold("culprit", "--lock=tenants", "--key=globex");
   site.job("heavy", "--lock=tenants", "--key=globex", "--weight=2");
   const page = await site.open();
-  await says(card(page, "Verdict"), /The key globex has no room for a weight of 2: 1 of 2 held\s+culprit/);
+  await says(card(page, "Verdict"), /The key globex has no room for a weight of 2, with 1 of 2 held\s+culprit/);
   await says(card(page, "Commands"), /Revoke culprit/);
   await says(page.locator("#rows"), /1\/2 per key, no total/);
   await says(card(page, "Rules"), /2 at once for each key.*Total\s+none/s);
@@ -100,9 +100,78 @@ test("the back-off to end is that of the paused key, and not of an earlier waite
   const page = await site.open();
   await says(card(page, "Queue"), /earlier/);
   const paused = site.job("paused", "--lock=tenants", "--key=globex");
-  await says(card(page, "Verdict"), /A key backs off/);
-  await site.paste(page.getByRole("button", { name: "Copy: End any back-off of the key globex" }));
+  await says(card(page, "Verdict"), /The key globex backs off for another 2\dm/);
+  await site.paste(page.getByRole("button", { name: "Copy: End the back-off of the key globex" }));
   await paused.admitted();
+});
+
+test("each waiter has its own cause, and each command is for the waiter that the page speaks of", async (t) => {
+  const site = await Site.start(t);
+  const rate = { name: "calls", limit: 1, periodSeconds: 3600, perKey: true };
+  site.declare("Lock", "api", { maxLocks: 1, rates: [rate] });
+  site.shell("penstock exec --lock api --key spent -- true; penstock back-off api 30m --key paused");
+  await site.hold("holder", "--lock=api", "--key=taken");
+  const page = await site.open();
+  const queue = async (/** @type {string} */ key) => {
+    const job = site.job(`for-${key}`, "--lock=api", `--key=${key}`);
+    await says(card(page, "Queue"), new RegExp(`for-${key}`));
+    return job;
+  };
+  await queue("taken");
+  const paused = await queue("paused");
+  const spent = await queue("spent");
+  await says(card(page, "Queue"), /for-taken.*\sfull\s.*for-paused.*back-off, \d+m.* left.*for-spent.*rate calls/s);
+
+  await says(card(page, "Verdict"), /The key paused backs off/);
+  assert.doesNotMatch(await card(page, "Commands").innerText(), /Set the|Revoke/);
+  await site.paste(page.getByRole("button", { name: "Copy: End the back-off of the key paused" }));
+  await paused.admitted();
+
+  site.shell("penstock back-off api 30m --key other");
+  site.job("for-other", "--lock=api", "--key=other");
+  await says(card(page, "Queue"), /for-other/);
+  await says(card(page, "Verdict"), /The rate “calls” is used up for the key spent/);
+  assert.doesNotMatch(await card(page, "Commands").innerText(), /back-off|Revoke/);
+  await page.getByRole("spinbutton").fill("3600");
+  await site.paste(page.getByRole("button", { name: "Copy: Set the rate" }));
+  await spent.admitted();
+});
+
+test("a key's back-off shows with its time left though nobody waits, and the copied command ends it", async (t) => {
+  const site = await Site.start(t);
+  site.declare("Lock", "api", { perKey: true });
+  site.shell("penstock back-off api 30m --key acme");
+  const page = await site.open();
+  await says(card(page, "Verdict"), /Nobody waits.*1 key backs off/s);
+  await says(card(page, "Keys that back off"), /acme\s+2\dm/);
+  await site.paste(card(page, "Keys that back off").getByRole("button"));
+  site.shell("penstock exec --lock api --key acme --wait 0 -- true");
+});
+
+test("a waiter with a long lease is still held back when others are not", async (t) => {
+  const site = await Site.start(t, { init: false });
+  const job = site.job("patient", "--lock=database", "--max-locks=1", "--lease=1h");
+  const lock = () => JSON.parse(site.shell("penstock status database -o json")).locks[0];
+  await eventually("the usual hold-back ends", () => lock()?.recovering === false);
+  const page = await site.open();
+  await says(card(page, "Verdict"), /Grants are held back for another 5\dm/);
+  await says(card(page, "Queue"), /patient.*recovering, 5\dm/s);
+  await site.paste(page.getByRole("button", { name: "Copy: If this Redis is new" }));
+  await job.admitted();
+});
+
+test("a drain that waits for a block or a hold-back says so", async (t) => {
+  const site = await Site.start(t);
+  site.declare("Tracker", "jobs", { blocked: true, leaseSeconds: 600 });
+  site.job("ci-7", "--drain=jobs");
+  const page = await site.open();
+  await says(card(page, "Verdict"), /ci-7.*closed the gate.*held busy by hand/s);
+  await says(card(page, "Drainers"), /ci-7.*blocked/s);
+  await stop(site.redis ?? assert.fail());
+  await site.startRedis();
+  await eventually("the drain is back", () => site.shell("penstock status jobs").includes("ci-7"));
+  site.declare("Tracker", "jobs", { leaseSeconds: 600 });
+  await says(card(page, "Verdict"), /ci-7.*closed the gate.*It is held back for up to \d+m/s);
 });
 
 test("callers that disagree on a limit are shown, and the lowest applies", async (t) => {
@@ -126,7 +195,7 @@ test("a lock that nobody waits for is not free while its rate is used up, or it 
   site.shell("penstock delete lock deleted");
   const page = await site.open();
   await says(page.locator("#rows"), /api\nrate used up.*deleted\nno limit/s);
-  await says(card(page, "Verdict"), /A rate is used up/);
+  await says(card(page, "Verdict"), /The rate “calls” is used up.*Nobody waits, but the next request would/s);
   await page.locator("#rows a").last().click();
   await says(card(page, "Verdict"), /The lock has no limit/);
   await site.paste(page.getByRole("button", { name: "Copy: Declare it" }));

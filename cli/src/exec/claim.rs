@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, bail};
 use futures::future::try_join_all;
-use penstock_core::{Client, Holding, HoldingRequest, Lock, Name, Stage, Tracker, TrackerStatus};
+use penstock_core::{Client, Holding, HoldingRequest, Lock, Name, Stage, Tracker};
 use tokio::sync::watch;
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
 use crate::{
     costs,
     narrator::Narrator,
-    status::blame::{self, Reasons},
+    status::blame::{self, Failed, Reasons},
     term, undeclared,
 };
 
@@ -70,7 +70,9 @@ impl<'a> Claim<'a> {
         match (taken, self.words(&last)) {
             (Err(error), Some((_, goal))) => {
                 let what = format!("could not {goal} {}", self.patience());
-                Err(blame::explain(error, what, async || self.reasons(&last).await).await)
+                let has_several = last == Stage::Locks && self.locks.len() > 1;
+                let failed = Failed { what, has_several, was_a_try: self.args.wait.is_zero() };
+                Err(failed.explain(error, async || self.reasons(&last).await).await)
             }
             (taken, _) => Ok(taken.inspect(|_| self.narrator.conclude("starting the command"))?),
         }
@@ -128,13 +130,14 @@ impl<'a> Claim<'a> {
     }
 
     async fn reasons(&self, stage: &Stage) -> Reasons {
-        let (name, why): (_, fn(&TrackerStatus) -> _) = match stage {
-            Stage::Drain(name) => (name, TrackerStatus::why_busy),
-            Stage::Gate(name) => (name, TrackerStatus::why_closed),
-            _ => return blame::locks(&self.locks, self.args.key.as_ref()).await,
+        let (Stage::Drain(name) | Stage::Gate(name)) = stage else {
+            return blame::locks(&self.locks, self.args.key.as_ref()).await;
         };
-        let Ok(tracker) = self.tracker(name) else { return Reasons::default() };
-        blame::tracker(&tracker, why).await
+        match (self.tracker(name), stage) {
+            (Ok(tracker), Stage::Drain(_)) => blame::busy(&tracker).await,
+            (Ok(tracker), _) => blame::gate(&tracker).await,
+            (Err(_), _) => Reasons::default(),
+        }
     }
 
     fn tracker(&self, name: &Name) -> Result<Tracker> {

@@ -1,8 +1,8 @@
-//! A lock's total, rates, back-off and hold-back, in words.
+//! A lock's total and rates, and a verdict, in a word or two.
 
 use std::time::Duration;
 
-use penstock_core::{LockSpec, LockStatus, Obstacle, Rate};
+use penstock_core::{LockSpec, LockStatus, Obstacle, Rate, Verdict};
 
 use crate::term;
 
@@ -19,32 +19,24 @@ pub fn is_per_key(lock: &LockStatus) -> bool {
     lock.spec.as_ref().map_or(!lock.keys.is_empty(), LockSpec::takes_keys)
 }
 
-/// Why a lock that nobody holds or waits for would still grant nothing, if no pause explains that.
-pub fn why_not_free(lock: &LockStatus) -> Option<&'static str> {
-    match &lock.spec {
-        _ if lock.available => None,
-        None => Some("no limit"),
-        Some(spec) if spec.rates.is_empty() => Some("unavailable"),
-        Some(_) => Some("rate used up"),
+/// Such as `full`, `rate tokens` or `burst of tokens`.
+pub fn obstacle(verdict: &Verdict) -> String {
+    match &verdict.waiting_for {
+        Obstacle::Rate(rate) if verdict.burst_too_small => format!("burst of {rate}"),
+        obstacle => obstacle.to_string(),
     }
 }
 
-/// What is left of a hold-back, and why there is one.
-pub fn hold_back(left_ms: u64, found_empty: bool) -> String {
-    let cause = match found_empty {
-        true => "Redis was empty. If it is new, run `penstock init`",
-        false => "Redis restarted, failed over or was flushed",
-    };
-    format!("held back for {} more: {cause}", whole_seconds(left_ms))
-}
-
-/// Rounded up.
-pub fn whole_seconds(left_ms: u64) -> String {
-    millis(left_ms.next_multiple_of(1000))
-}
-
-pub fn total_binds(lock: &LockStatus) -> bool {
-    lock.waiting_for == Some(Obstacle::Total) || total(lock).is_some_and(|total| lock.held >= total)
+/// The obstacle, with the time that is left of it: `back-off 4.2s`.
+pub fn cause(verdict: &Verdict) -> String {
+    match (&verdict.waiting_for, verdict.left_ms) {
+        (Obstacle::Total, _) => "total full".to_owned(),
+        // It is also what a declaration from a later version does.
+        (Obstacle::Suspended, _) => verdict.reason.clone(),
+        (Obstacle::Recovering, Some(left)) => format!("recovering {}", millis(left.next_multiple_of(1000))),
+        (_, Some(left)) => format!("{} {}", obstacle(verdict), millis(left)),
+        (_, None) => obstacle(verdict),
+    }
 }
 
 /// `requests 600/1m, tokens 90000/1m per key`.
@@ -60,21 +52,11 @@ fn rate(rate: &Rate) -> String {
     format!("{} {}/{}{unit}{}", rate.name, rate.limit, seconds / length, if rate.per_key { " per key" } else { "" })
 }
 
-/// What keeps the first waiter waiting, to follow the lock's name, if that is one of these.
-pub fn hindrance(lock: &LockStatus) -> Option<String> {
-    if let Some(left) = lock.back_off_ms {
-        return Some(format!("backs off for another {}", millis(left)));
-    }
-    match &lock.waiting_for {
-        Some(Obstacle::BackOff) => Some("backs off under one of its waiters' keys".to_owned()),
-        Some(Obstacle::Rate(name)) => {
-            let spent = lock.spec.as_ref()?.rates.named(name.as_str())?;
-            Some(match lock.burst_too_small {
-                true => format!("cannot reach its rate {}: raise its burst of {}", rate(spent), spent.burst),
-                false => format!("has used up its rate {}", rate(spent)),
-            })
-        }
-        _ if total_binds(lock) => Some(format!("has {} of its total of {} in use", lock.held, total(lock)?)),
-        _ => None,
-    }
+/// What to do about a burst that is too small, to follow the lock's name.
+pub fn burst_advice(lock: &LockStatus) -> Option<String> {
+    let Some(Verdict { waiting_for: Obstacle::Rate(name), burst_too_small: true, .. }) = &lock.verdict else {
+        return None;
+    };
+    let spent = lock.spec.as_ref()?.rates.named(name.as_str())?;
+    Some(format!("cannot reach its rate {}: raise its burst of {}", rate(spent), spent.burst))
 }

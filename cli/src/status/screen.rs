@@ -9,7 +9,7 @@ use ratatui::{
     layout::{Constraint, Layout, Rect},
     style::{Modifier, Style},
     text::{Line, Span},
-    widgets::{Block, Borders, Padding, Paragraph},
+    widgets::{Block, Borders, Padding, Paragraph, Wrap},
 };
 
 use super::{
@@ -76,15 +76,18 @@ impl Screen {
     }
 
     pub fn draw(&self, frame: &mut Frame<'_>) {
+        // The end of a long footer says what to do, so it gets a second line.
+        let footer = self.footer();
+        let is_long = footer.width() > usize::from(frame.area().width);
         let [title, _, body, keys] = Layout::vertical([
             Constraint::Length(1),
             Constraint::Length(1),
             Constraint::Fill(1),
-            Constraint::Length(1),
+            Constraint::Length(1 + u16::from(is_long)),
         ])
         .areas(frame.area());
         frame.render_widget(self.title(), title);
-        frame.render_widget(self.footer(), keys);
+        frame.render_widget(Paragraph::new(footer).wrap(Wrap { trim: true }), keys);
         if self.snapshot.is_empty() {
             let text = if self.read_at.is_some() { &self.when_empty } else { "reading…" };
             return frame.render_widget(self.span(Tone::Faint, text), body);
@@ -123,7 +126,7 @@ impl Screen {
             None if age > STALE_AFTER => "Redis is slow to answer".to_owned(),
             None => {
                 return match self.snapshot.hold_back() {
-                    Some(line) => self.span(Tone::Bad, &line),
+                    Some(line) => self.span(Tone::Bad, line),
                     None => self.span(Tone::Faint, "↑↓ select   q quit"),
                 };
             }
@@ -178,8 +181,8 @@ impl Screen {
         let position = self.position();
         let detail = match self.snapshot.locks.get(position) {
             Some(lock) => {
-                let (holders, waiters) = (lock.holders.len(), lock.waiters.len());
-                let fits = |rows: &usize| holders.min(*rows) + waiters.min(*rows) <= room;
+                let lists = [lock.holders.len(), lock.waiters.len(), lock.key_back_offs.len()];
+                let fits = |rows: &usize| lists.iter().map(|listed| listed.min(rows)).sum::<usize>() <= room;
                 tables::lock_detail(lock, (1..=room).rfind(fits).unwrap_or(1), self.columns)
             }
             None => {

@@ -7,7 +7,7 @@ use penstock_core::{Client, Error, Kind, LockStatus, Name, ResourceId, TrackerSt
 use serde::Serialize;
 
 use super::{
-    pace,
+    blame::is_hold_back,
     tables::{self, Columns},
 };
 use crate::term::{self, Paint, Tone};
@@ -77,7 +77,10 @@ impl Snapshot {
             trackers.buffered(READS_AT_ONCE).try_collect(),
         )?;
         let mut snapshot = Self { locks, trackers };
-        snapshot.locks.retain(|lock| lock.spec.is_some() || lock.held + lock.waiting > 0 || lock.back_off_ms.is_some());
+        snapshot.locks.retain(|lock| {
+            let backs_off = lock.back_off_ms.is_some() || !lock.key_back_offs.is_empty();
+            lock.spec.is_some() || lock.held + lock.waiting > 0 || backs_off
+        });
         snapshot.trackers.retain(|tracker| {
             let in_use = tracker.count + tracker.waiting > 0 || tracker.blocked || tracker.gate_closed;
             // During a hold-back any name is a busy tracker's, which is no news if a lock was meant.
@@ -91,12 +94,19 @@ impl Snapshot {
         self.locks.is_empty() && self.trackers.is_empty()
     }
 
-    /// The longest hold-back of any of them, in words.
-    pub fn hold_back(&self) -> Option<String> {
-        let locks = self.locks.iter().map(|lock| (lock.held_back_ms, lock.found_empty));
-        let trackers = self.trackers.iter().map(|tracker| (tracker.held_back_ms, tracker.found_empty));
-        let (left, found_empty) = locks.chain(trackers).max()?;
-        Some(pace::hold_back(left?, found_empty))
+    /// The longest hold-back that anyone meets or would meet, in words.
+    pub fn hold_back(&self) -> Option<&str> {
+        let locks = self.locks.iter().flat_map(|lock| {
+            let waiters = lock.waiters.iter().map(|waiter| &waiter.verdict);
+            waiters.chain([&lock.verdict])
+        });
+        let trackers = self.trackers.iter().flat_map(|tracker| {
+            let waiters = tracker.waiters.iter().map(|waiter| &waiter.verdict);
+            let drainers = tracker.drainers.iter().map(|drainer| &drainer.verdict);
+            waiters.chain(drainers).chain([&tracker.verdict, &tracker.gate_verdict])
+        });
+        let hold_backs = locks.chain(trackers).flatten().filter(|verdict| is_hold_back(verdict));
+        Some(&hold_backs.max_by_key(|verdict| verdict.left_ms)?.reason)
     }
 
     pub fn text(&self, scope: &Scope) -> String {

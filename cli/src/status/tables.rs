@@ -1,6 +1,6 @@
 //! The tables that `status` prints and `status --watch` draws.
 
-use penstock_core::{LockStatus, Name, Namespace, Obstacle, TrackerStatus};
+use penstock_core::{LockStatus, Name, Namespace, Obstacle, TrackerStatus, Verdict};
 
 use super::pace::{self, millis};
 use crate::term::{Cell, Table, Tone};
@@ -60,42 +60,47 @@ pub fn locks(locks: &[LockStatus], Columns { live, namespace }: Columns) -> Tabl
     table
 }
 
-/// With waiters, it is why the first of them waits.
+/// Why the first waiter waits, or else why a request would.
 fn state(lock: &LockStatus, keyed: bool) -> (String, Tone) {
-    if let Some(left) = lock.held_back_ms {
-        return (recovering(left), Tone::Bad);
-    }
-    let (state, tone) = match (&lock.waiting_for, lock.back_off_ms) {
-        _ if lock.spec.as_ref().is_some_and(|spec| spec.suspend) => ("suspended", Tone::Bad),
-        (_, Some(left)) => return (format!("back-off {}", millis(left)), Tone::Busy),
-        (Some(Obstacle::Rate(rate)), _) if lock.burst_too_small => return (format!("burst of {rate}"), Tone::Busy),
-        (Some(why @ (Obstacle::Rate(_) | Obstacle::BackOff)), _) => return (why.to_string(), Tone::Busy),
-        _ if pace::total_binds(lock) => ("total full", Tone::Busy),
-        _ if lock.max_locks == 0 => ("no limit", Tone::Busy),
-        _ if lock.waiting > 0 || !keyed && lock.held >= lock.max_locks.into() => ("full", Tone::Busy),
-        _ if lock.held > 0 => ("in use", Tone::Good),
-        _ => pace::why_not_free(lock).map_or(("free", Tone::Good), |why| (why, Tone::Busy)),
+    let (state, tone) = match &lock.verdict {
+        // Other keys have room.
+        Some(Verdict { waiting_for: Obstacle::Full, .. }) if keyed && lock.waiting == 0 => ("in use", Tone::Good),
+        Some(Verdict { waiting_for: Obstacle::Rate(_), .. }) if lock.waiting == 0 => ("rate used up", Tone::Busy),
+        Some(verdict) => return (pace::cause(verdict), tone(verdict)),
+        None if lock.max_locks == 0 => ("no limit", Tone::Busy),
+        None if lock.held + lock.waiting > 0 => ("in use", Tone::Good),
+        None => ("free", Tone::Good),
     };
     (state.to_owned(), tone)
 }
 
-fn recovering(left_ms: u64) -> String {
-    format!("recovering {}", pace::whole_seconds(left_ms))
+fn tone(verdict: &Verdict) -> Tone {
+    match verdict.waiting_for {
+        Obstacle::Recovering | Obstacle::Suspended | Obstacle::Blocked => Tone::Bad,
+        _ => Tone::Busy,
+    }
+}
+
+fn cause(verdict: Option<&Verdict>) -> Cell {
+    verdict.map(|verdict| Cell::new(pace::cause(verdict)).tone(tone(verdict))).unwrap_or_default()
 }
 
 pub fn trackers(trackers: &[TrackerStatus], Columns { live, namespace }: Columns) -> Table {
     let mut table = Table::new(&["NAMESPACE", "TRACKER", "COUNT", "BUSY AT", "STATE", "GATE", "INSTANCES"]);
     for tracker in trackers {
-        let (state, tone) = match tracker.held_back_ms {
-            Some(left) => (recovering(left), Tone::Bad),
-            None if tracker.blocked => ("blocked".to_owned(), Tone::Bad),
-            None if tracker.idle => ("idle".to_owned(), Tone::Good),
-            None => ("busy".to_owned(), Tone::Busy),
+        let state = match &tracker.verdict {
+            None => Cell::new("idle").tone(Tone::Good),
+            Some(Verdict { waiting_for: Obstacle::Work, .. }) => Cell::new("busy").tone(Tone::Busy),
+            verdict => cause(verdict.as_ref()),
         };
-        let gate = match (tracker.gate_closed, tracker.waiting) {
-            (false, _) => Cell::new("open"),
-            (true, 0) => Cell::new("closed").tone(Tone::Busy),
-            (true, waiting) => Cell::new(format!("closed, {waiting} waiting")).tone(Tone::Busy),
+        let (gate, tone) = match &tracker.gate_verdict {
+            None => ("open", Tone::Plain),
+            Some(Verdict { waiting_for: Obstacle::Recovering, .. }) => ("held back", Tone::Bad),
+            Some(_) => ("closed", Tone::Busy),
+        };
+        let gate = match tracker.waiting {
+            0 => Cell::new(gate),
+            waiting => Cell::new(format!("{gate}, {waiting} waiting")),
         };
         let instances = tracker.instances.iter().map(|each| each.instance.to_string());
         table.row([
@@ -103,17 +108,18 @@ pub fn trackers(trackers: &[TrackerStatus], Columns { live, namespace }: Columns
             Cell::new(&tracker.name).tone(Tone::Strong),
             Cell::new(tracker.count).whole(),
             Cell::new(tracker.busy_threshold).whole(),
-            Cell::new(state).tone(tone).whole(),
-            gate.whole(),
+            state.whole(),
+            gate.tone(tone).whole(),
             Cell::maybe(live.then(|| summarise(instances))),
         ]);
     }
     table
 }
 
-/// At most `rows` holders and `rows` waiters.
+/// At most `rows` each of its holders, its waiters and its keys' back-offs.
 pub fn lock_detail(lock: &LockStatus, rows: usize, columns: Columns) -> Detail {
-    let mut table = Table::new(&["ROLE", "INSTANCE", "FOR", "KEY", "LIMIT", "WEIGHT", "PRIORITY", "TOKEN", "NOTE"]);
+    let mut table =
+        Table::new(&["ROLE", "INSTANCE", "FOR", "KEY", "LIMIT", "WEIGHT", "PRIORITY", "TOKEN", "CAUSE", "NOTE"]);
     let (holders, waiters) = (lock.holders.iter().take(rows), lock.waiters.iter().take(rows));
     let mut weights = (holders.clone().map(|holder| holder.weight)).chain(waiters.clone().map(|waiter| waiter.weight));
     let weighted = weights.any(|weight| weight != 1);
@@ -130,6 +136,7 @@ pub fn lock_detail(lock: &LockStatus, rows: usize, columns: Columns) -> Detail {
             Cell::maybe(weighted.then_some(holder.weight)),
             Cell::default(),
             Cell::new(holder.token).whole(),
+            Cell::default(),
             Cell::maybe(holder.note.as_ref()),
         ]);
     }
@@ -144,38 +151,53 @@ pub fn lock_detail(lock: &LockStatus, rows: usize, columns: Columns) -> Detail {
             Cell::maybe(weighted.then_some(waiter.weight)),
             Cell::maybe(ranked.then_some(waiter.priority)),
             Cell::default(),
+            cause(waiter.verdict.as_ref()),
             Cell::maybe(waiter.note.as_ref()),
         ]);
     }
-    let more = match (lock.held.saturating_sub(shown_weight), more_waiters) {
-        (0, 0) => None,
-        (0, waiting) => Some(format!("and {waiting} more waiting")),
-        (held, 0) => Some(format!("and {held} more held")),
-        (held, waiting) => Some(format!("and {held} more held, {waiting} more waiting")),
-    };
-    let why = pace::hindrance(lock).map(|why| format!(" {why}")).unwrap_or_default();
+    for back_off in lock.key_back_offs.iter().take(rows) {
+        table.row([
+            Cell::new("back-off").tone(Tone::Busy),
+            Cell::default(),
+            Cell::new(format!("{} more", millis(back_off.left_ms))).whole(),
+            Cell::new(&back_off.key),
+        ]);
+    }
+    let left_out = [
+        (lock.held.saturating_sub(shown_weight), "held"),
+        (more_waiters, "waiting"),
+        (lock.key_back_offs.len().saturating_sub(rows) as u64, "backing off"),
+    ];
+    let left_out = left_out.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} more {what}"));
+    let more = left_out.reduce(|all, next| format!("{all}, {next}")).map(|all| format!("and {all}"));
+    let why = pace::burst_advice(lock).map(|why| format!(" {why}")).unwrap_or_default();
     Detail { title: columns.title("Lock", &lock.namespace, &lock.name) + &why, table, more }
 }
 
 /// At most `rows` of its drainers, guards and waiters together, in that order.
 pub fn tracker_detail(tracker: &TrackerStatus, rows: usize, columns: Columns) -> Detail {
-    let mut table = Table::new(&["ROLE", "INSTANCE", "COUNT", "FOR", "TOKEN", "NOTE"]);
+    let mut table = Table::new(&["ROLE", "INSTANCE", "COUNT", "FOR", "TOKEN", "CAUSE", "NOTE"]);
     let drainers = tracker.drainers.iter().map(|each| {
         let role = if each.holds { "drainer" } else { "drainer, waiting" };
-        (role, &each.instance, None, each.age_ms, Some(each.token), &each.note)
+        (role, &each.instance, None, each.age_ms, Some(each.token), each.verdict.as_ref(), &each.note)
     });
     let guards = tracker.guards.iter();
-    let guards =
-        guards.map(|each| ("guard", &each.instance, Some(each.weight), each.held_ms, Some(each.token), &each.note));
-    let waiters = tracker.waiters.iter().map(|each| ("waiter", &each.instance, None, each.waited_ms, None, &each.note));
+    let guards = guards
+        .map(|each| ("guard", &each.instance, Some(each.weight), each.held_ms, Some(each.token), None, &each.note));
+    let waiters = tracker
+        .waiters
+        .iter()
+        .map(|each| ("waiter", &each.instance, None, each.waited_ms, None, each.verdict.as_ref(), &each.note));
+    let has_roles = tracker.gate_closed || tracker.waiting > 0;
     let mut all = drainers.chain(guards).chain(waiters);
-    for (role, instance, count, age, token, note) in all.by_ref().take(rows) {
+    for (role, instance, count, age, token, verdict, note) in all.by_ref().take(rows) {
         table.row([
-            Cell::maybe(tracker.gate_closed.then_some(role)).whole(),
+            Cell::maybe(has_roles.then_some(role)).whole(),
             Cell::new(instance),
             Cell::maybe(count).whole(),
             Cell::new(millis(age)).whole(),
             Cell::maybe(token).whole(),
+            cause(verdict),
             Cell::maybe(note.as_ref()),
         ]);
     }

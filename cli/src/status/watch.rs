@@ -57,14 +57,16 @@ pub async fn changes(scope: &Scope, format: Format) -> Outcome {
     Ok(Exit::DONE)
 }
 
-/// Blanks what changes only because time passes.
+/// Blanks what changes only because time passes. A reason may tell a time, and tells nothing that other fields do not.
 fn forget_ages(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(forget_ages),
         Value::Object(fields) => {
             for (key, value) in fields {
                 match &**key {
-                    "ageMs" | "heldMs" | "waitedMs" | "backOffMs" | "heldBackMs" => *value = Value::Null,
+                    "ageMs" | "heldMs" | "waitedMs" | "backOffMs" | "heldBackMs" | "leftMs" | "reason" => {
+                        *value = Value::Null
+                    }
                     _ => forget_ages(value),
                 }
             }

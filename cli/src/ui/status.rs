@@ -41,11 +41,11 @@ impl Status {
 
     /// Whether it is neither declared nor in use.
     pub fn is_vacant(&self) -> bool {
-        let is_declared = match self {
-            Self::Lock(lock) => lock.spec.is_some(),
+        let is_declared_or_paused = match self {
+            Self::Lock(lock) => lock.spec.is_some() || !lock.key_back_offs.is_empty(),
             Self::Tracker(tracker) => tracker.spec.is_some(),
         };
-        !is_declared && self.verdict().0 == Tone::Idle
+        !is_declared_or_paused && self.verdict().0 == Tone::Idle
     }
 
     /// Whether it is a lock with a limit for each key, and no total.
@@ -75,32 +75,10 @@ impl Status {
     /// Its tone, and its state in a word or two.
     pub fn verdict(&self) -> (Tone, String) {
         let stopped = if self.level().waiting > 0 { Tone::Alarm } else { Tone::Warning };
-        let (tone, state) = match self {
-            Self::Lock(lock) => match &lock.waiting_for {
-                _ if lock.spec.as_ref().is_some_and(|spec| spec.suspend) => (stopped, "suspended"),
-                _ if lock.recovering => (stopped, "recovering"),
-                _ if lock.back_off_ms.is_some() => (stopped, "back-off"),
-                _ if !lock.disputed_limits.is_empty() => (Tone::Warning, "limits differ"),
-                Some(Obstacle::BackOff) => (stopped, "back-off"),
-                Some(Obstacle::Rate(rate)) if lock.burst_too_small => {
-                    return (Tone::Warning, format!("burst of {rate}"));
-                }
-                Some(obstacle) => return (Tone::Warning, obstacle.to_string()),
-                None if lock.max_locks == 0 => (if lock.held > 0 { Tone::Warning } else { Tone::Idle }, "no limit"),
-                None if lock.held > 0 => (Tone::Busy, "in use"),
-                None => pace::why_not_free(lock).map_or((Tone::Idle, "free"), |why| (Tone::Warning, why)),
-            },
-            Self::Tracker(tracker) => match &tracker.spec {
-                Some(spec) if spec.suspend => (stopped, "suspended"),
-                _ if tracker.gate_closed => (stopped, "draining"),
-                _ if tracker.recovering => (stopped, "recovering"),
-                _ if tracker.blocked => (Tone::Warning, "blocked"),
-                _ if !tracker.idle => (Tone::Busy, "busy"),
-                _ if tracker.count > 0 => (Tone::Busy, "idle"),
-                _ => (Tone::Idle, "idle"),
-            },
-        };
-        (tone, state.to_owned())
+        match self {
+            Self::Lock(lock) => lock_state(lock, stopped),
+            Self::Tracker(tracker) => tracker_state(tracker, stopped),
+        }
     }
 
     pub fn longest_wait_ms(&self) -> Option<u64> {
@@ -152,6 +130,37 @@ impl Status {
         }
         spans
     }
+}
+
+/// `stopped` is the tone of a pause.
+fn lock_state(lock: &LockStatus, stopped: Tone) -> (Tone, String) {
+    let (tone, state) = match lock.verdict.as_ref().map(|verdict| (&verdict.waiting_for, verdict)) {
+        Some((Obstacle::Suspended | Obstacle::Recovering | Obstacle::BackOff, verdict)) => {
+            return (stopped, pace::obstacle(verdict));
+        }
+        _ if !lock.disputed_limits.is_empty() => (Tone::Warning, "limits differ"),
+        Some((_, verdict)) if lock.waiting > 0 => return (Tone::Warning, pace::obstacle(verdict)),
+        _ if lock.max_locks == 0 => (if lock.held > 0 { Tone::Warning } else { Tone::Idle }, "no limit"),
+        _ if lock.held + lock.waiting > 0 => (Tone::Busy, "in use"),
+        Some((Obstacle::Rate(_), _)) => (Tone::Warning, "rate used up"),
+        _ => (Tone::Idle, "free"),
+    };
+    (tone, state.to_owned())
+}
+
+fn tracker_state(tracker: &TrackerStatus, stopped: Tone) -> (Tone, String) {
+    let first = tracker.waiters.first().and_then(|first| first.verdict.as_ref());
+    let at_gate = first.or(tracker.gate_verdict.as_ref()).map(|verdict| &verdict.waiting_for);
+    let (tone, state) = match (at_gate, tracker.verdict.as_ref().map(|verdict| &verdict.waiting_for)) {
+        (Some(Obstacle::Suspended), _) => (stopped, "suspended"),
+        // The drain's own verdict tells of a hold-back or a block.
+        _ if !tracker.drainers.is_empty() => (stopped, "draining"),
+        (Some(Obstacle::Recovering), _) | (_, Some(Obstacle::Recovering)) => (stopped, "recovering"),
+        (_, Some(Obstacle::Blocked)) => (Tone::Warning, "blocked"),
+        (_, Some(_)) => (Tone::Busy, "busy"),
+        (_, None) => (if tracker.count > 0 { Tone::Busy } else { Tone::Idle }, "idle"),
+    };
+    (tone, state.to_owned())
 }
 
 /// A waiter has no id. Those that are alike in all this are drawn alike too.

@@ -84,7 +84,7 @@ fn a_timeout_exits_75_and_names_the_holders() {
 fn a_timeout_says_when_the_lock_is_suspended() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "suspend: true"));
-    site.exec("--lock database --wait 0", "true").run().exits(75).says(&["database: suspended"]);
+    site.exec("--lock database --wait 0", "true").run().exits(75).says(&["lock database without waiting: suspended"]);
 }
 
 #[test]
@@ -153,7 +153,10 @@ fn several_locks_give_a_token_each_and_none_stays_held_on_a_timeout() {
     site.started("holder");
     let [b, c] = ["b", "c"].map(|lock| site.status_of(lock)["holders"][0]["token"].clone());
     assert_eq!(site.read("tokens"), format!("{c} {c} {b}\n"));
-    site.exec("--lock a --lock b --max-locks 1 --wait 200ms", "true").run().exits(75).says(&["b: held by"]);
+    site.exec("--lock a --lock b --max-locks 1 --wait 200ms", "true")
+        .run()
+        .exits(75)
+        .says(&["lock default/b had no permit free", "ms: held by"]);
     assert_eq!(site.status_of("a"), json!(null));
 }
 

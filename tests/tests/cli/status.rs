@@ -4,9 +4,16 @@ use penstock_testkit::eventually;
 use serde_json::json;
 
 use crate::{
-    harness::{Launch, Site, json_lines, lock_yaml, until_go},
+    harness::{Launch, Site, json_lines, lock_yaml, tracker_yaml, until_go},
     terminal::Terminal,
 };
+
+/// Asserts that one line has each of `words`, between spaces.
+#[track_caller]
+fn assert_row(text: &str, words: &[&str]) {
+    let row = |line: &str| words.iter().all(|word| format!(" {line} ").contains(&format!(" {word} ")));
+    assert!(text.lines().any(row), "no row of {words:?} in:\n{text}");
+}
 
 #[test]
 fn shows_holders_waiters_and_tracker_counts() {
@@ -25,18 +32,83 @@ fn shows_holders_waiters_and_tracker_counts() {
 
     let token = lock["holders"][0]["token"].as_u64().unwrap().to_string();
     let text = site.penstock("status").run().ok().stdout;
-    let has_row = |words: &[&str]| {
-        let row = |line: &str| words.iter().all(|word| line.split_whitespace().any(|cell| cell == *word));
-        assert!(text.lines().any(row), "no row of {words:?} in:\n{text}");
-    };
+    let has_row = |words: &[&str]| assert_row(&text, words);
     has_row(&["database", "2/2", "1", "full", "declared"]);
     has_row(&["holder", "web-1", &token, "backup"]);
-    has_row(&["waiter", "web-2", "7"]);
+    has_row(&["waiter", "web-2", "7", "full"]);
     has_row(&["http", "1", "busy", "open"]);
 
     let named = site.penstock("status http -o json").run().ok().json();
     assert_eq!((&named["locks"], &named["trackers"][0]["name"]), (&json!([]), &json!("http")));
     site.penstock("status databse").run().ok().says(&["no lock or tracker named databse", "namespace default"]);
+}
+
+#[test]
+fn each_waiter_has_the_cause_of_its_own_key() {
+    let site = Site::with_redis();
+    let rates = "rates: [{name: calls, limit: 1, periodSeconds: 86400, perKey: true}]";
+    site.apply(&lock_yaml("api", &format!("{{maxLocks: 1, {rates}}}")));
+    site.exec("--lock api --key spent", "true").run().ok();
+    site.penstock("back-off api 30m --key paused").run().ok();
+    let _holder = site.hold("holder", "--lock api --key taken");
+    let keys = ["taken", "spent", "paused"];
+    let _waiters = keys.map(|key| site.exec(&format!("--lock api --key {key}"), "true").start());
+    site.until("api", "waiting", 3);
+
+    let (lock, text) = (site.status_of("api"), site.penstock("status").run().ok().stdout);
+    for (key, cause) in keys.into_iter().zip(["full", "rate calls", "back-off"]) {
+        let waiter = lock["waiters"].as_array().unwrap().iter().find(|waiter| waiter["key"] == key).unwrap();
+        assert_eq!([&waiter["waitingFor"], &waiter["blockedKey"]], [cause, key]);
+        assert_row(&text, &["waiter", key, cause]);
+    }
+}
+
+#[test]
+fn a_keys_back_off_shows_with_its_time_left_though_nobody_waits() {
+    let site = Site::with_redis();
+    site.apply(&lock_yaml("declared", "perKey: true"));
+    for name in ["declared", "undeclared"] {
+        site.penstock(&format!("back-off {name} 30m --key acme --allow-undeclared")).run().ok();
+        let back_off = &site.status_of(name)["keyBackOffs"][0];
+        assert_eq!(back_off["key"], "acme", "{name}");
+        assert!(matches!(back_off["leftMs"].as_u64(), Some(1_500_000..=1_800_000)), "{back_off}");
+        assert_row(&site.penstock(&format!("status {name}")).run().ok().stdout, &["back-off", "more", "acme"]);
+    }
+}
+
+#[test]
+fn a_waiter_with_a_long_lease_is_still_held_back_when_others_are_not() {
+    let site = Site::with_redis();
+    site.exec("--lock database --max-locks 1", "true").run().ok();
+    site.redis().restart_with_data();
+    let _waiter = site.exec("--lock database --max-locks 1 --lease 1h", "true").start();
+    site.until("database", "waiting", 1);
+    site.until("database", "recovering", false);
+
+    assert_eq!(site.status_of("database")["waiters"][0]["waitingFor"], "recovering");
+    let text = site.penstock("status").run().ok().prints(&["Grants are held back for up to 5"]).stdout;
+    assert_row(&text, &["database", "0/1", "recovering"]);
+    assert_row(&text, &["waiter", "recovering"]);
+}
+
+#[test]
+fn a_drain_says_whether_it_waits_for_work_a_block_or_a_hold_back() {
+    let site = Site::with_redis();
+    site.apply(&tracker_yaml("jobs", "leaseSeconds: 3600"));
+    let worker = site.hold("worker", "--track jobs");
+    let _drain = site.exec("--drain jobs", "true").start();
+    let waits_for = |cause: &str| {
+        eventually(cause, || site.status_of("jobs")["drainers"][0]["waitingFor"] == cause);
+        assert_row(&site.penstock("status").run().ok().stdout, &["drainer, waiting", cause]);
+    };
+    waits_for("work");
+    site.apply(&tracker_yaml("jobs", "{leaseSeconds: 3600, blocked: true}"));
+    site.go("worker");
+    worker.finish().ok();
+    waits_for("blocked");
+    site.redis().restart_with_data();
+    site.apply(&tracker_yaml("jobs", "leaseSeconds: 3600"));
+    waits_for("recovering");
 }
 
 #[test]
@@ -100,6 +172,7 @@ fn watching_through_a_pipe_reports_each_change_once() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "maxLocks: 2"));
     site.penstock("back-off llm 1h --allow-undeclared").run().ok();
+    site.penstock("back-off llm 1h --key acme --allow-undeclared").run().ok();
     let watch = site.penstock("status --watch -o json").start();
     let held = || {
         json_lines(&watch.stdout()).iter().map(|line| line["locks"][0]["held"].as_u64().unwrap()).collect::<Vec<_>>()

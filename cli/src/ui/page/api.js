@@ -10,22 +10,25 @@
  *   locks: number, trackers: number, troubled: number, waiting: number, unfollowed: number,
  *   matched: number, rows: Row[]}} Overview
  *
+ * @typedef {{waitingFor: string, reason: string, blockedKey?: string, leftMs?: number,
+ *   burstTooSmall?: boolean}} Verdict Why someone waits. The page never works that out by itself.
  * @typedef {{instance: string, key?: string | null, note: string | null}} Someone
  * @typedef {Someone & {token: number, weight: number, heldMs: number, maxLocks?: number}} Holder
- * @typedef {Someone & {weight: number, priority: number, waitedMs: number, maxLocks?: number}} Waiter
- * @typedef {Someone & {token: number, holds: boolean, ageMs: number}} Drainer
+ * @typedef {Someone & Partial<Verdict> & {weight: number, priority: number, waitedMs: number, maxLocks?: number}} Waiter
+ * @typedef {Someone & Partial<Verdict> & {token: number, holds: boolean, ageMs: number}} Drainer
  * @typedef {{key: string | null, held: number, waiting: number}} KeyUse
  * @typedef {{name: string, limit: number, periodSeconds: number, burst: number, perKey: boolean}} Rate
  * @typedef {{maxLocks: number, leaseSeconds: number, suspend: boolean, maxTotal?: number, perKey?: boolean,
  *   rates?: Rate[]}} LockSpec
  * @typedef {{busyThreshold: number, leaseSeconds: number, blocked: boolean, suspend: boolean}} TrackerSpec
  *
- * @typedef {{heldBackMs?: number, foundEmpty?: boolean}} HoldBack
- * @typedef {HoldBack & {maxLocks: number, held: number, waiting: number, waitingFor?: string, backOffMs?: number,
- *   burstTooSmall?: boolean, disputedLimits?: number[], spec: LockSpec | null, owner: {id: string} | null,
+ * @typedef {{key: string, leftMs: number}} KeyBackOff
+ * @typedef {{maxLocks: number, held: number, waiting: number, verdict?: Verdict, backOffMs?: number,
+ *   keyBackOffs?: KeyBackOff[], disputedLimits?: number[], spec: LockSpec | null, owner: {id: string} | null,
  *   holders: Holder[], waiters: Waiter[], keys?: KeyUse[]}} Lock
- * @typedef {HoldBack & {count: number, busyThreshold: number, waiting: number, spec: TrackerSpec | null,
- *   owner: {id: string} | null, guards?: Holder[], drainers?: Drainer[], waiters?: Waiter[]}} Tracker
+ * @typedef {{count: number, busyThreshold: number, waiting: number, verdict?: Verdict, gateVerdict?: Verdict,
+ *   spec: TrackerSpec | null, owner: {id: string} | null, guards?: Holder[], drainers?: Drainer[],
+ *   waiters?: Waiter[]}} Tracker
  *
  * @typedef {{at: number, level: Level | null}} Point
  * @typedef {Someone & {token: number | null, from: number, until: number}} Span

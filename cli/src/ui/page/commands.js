@@ -1,10 +1,10 @@
 // Commands to copy. The page runs none of them.
 
-/** @import {HoldBack, Id, Lock, Someone, Tracker} from "./api.js" */
+/** @import {Id, Lock, Someone, Tracker, Verdict} from "./api.js" */
 /** @typedef {{label: string, command: string, amount?: number}} Offer `amount` is a number that the viewer may change. */
 /** @typedef {{label: string, amount: number}} Typed What the viewer typed, and into which offer. */
 import { UNPRINTABLE, printable, who } from "./text.js";
-import { blocker, spentRate } from "./verdict.js";
+import { blocker, holdBackOf, spentRate, spokenOf } from "./verdict.js";
 
 /** One word of a POSIX shell. @param {string} word */
 export function quote(word) {
@@ -38,6 +38,12 @@ export function revoke(id, { token }) {
   return canRun(command) ? command : undefined;
 }
 
+/** @param {Id} id @param {string} key */
+export function clearBackOff(id, key) {
+  const command = penstock("back-off", id, "--clear", option("key", key));
+  return canRun(command) ? command : undefined;
+}
+
 /** @param {Id} id @param {(Someone & {token: number}) | undefined} holder @returns {Offer[]} */
 function revoking(id, holder) {
   const command = holder && revoke(id, holder);
@@ -68,9 +74,10 @@ function declare({ kind, namespace, name }, { spec, owner }, change) {
  * @param {Lock} lock @returns {[string, number, (amount: number) => object]}
  */
 function limitToChange(lock) {
-  const { spec } = lock;
+  const { spec, verdict } = lock;
+  const weight = spokenOf(lock)?.weight ?? 1;
   const spent = spentRate(lock);
-  if (spent && lock.burstTooSmall && spent.burst < spent.limit) {
+  if (spent && verdict?.burstTooSmall && spent.burst < spent.limit) {
     const change = (/** @type {number} */ burst) => ({
       rates: spec?.rates?.map((rate) => (rate === spent ? { ...rate, burst } : rate)),
     });
@@ -86,18 +93,20 @@ function limitToChange(lock) {
     });
     return [`Set the rate “${spent.name}” to`, spent.limit * 2, change];
   }
-  if (spec?.maxTotal && lock.waitingFor === "total")
-    return ["Set the total to", spec.maxTotal + 1, (maxTotal) => ({ maxTotal })];
-  if (spec) return ["Set the limit to", lock.maxLocks + 1, (maxLocks) => ({ maxLocks })];
+  if (spec?.maxTotal && verdict?.waitingFor === "total")
+    return ["Set the total to", spec.maxTotal + weight, (maxTotal) => ({ maxTotal })];
+  if (spec) return ["Set the limit to", lock.maxLocks + weight, (maxLocks) => ({ maxLocks })];
   const limit = lock.disputedLimits?.[0] ?? Math.max(lock.maxLocks, 1);
   // Without `perKey`, the declaration would refuse the keys that are in use.
   if (lock.keys) return ["Declare it, with a limit per key of", limit, (maxLocks) => ({ maxLocks, perKey: true })];
   return ["Declare it, with a limit of", limit, (maxLocks) => ({ maxLocks })];
 }
 
-/** @param {HoldBack} status @returns {Offer[]} */
-function initialising({ foundEmpty }) {
-  return foundEmpty ? [{ label: "If this Redis is new, end the hold-back", command: "penstock init" }] : [];
+/** A hold-back's reason names the command if it would help. @param {Partial<Verdict> | undefined} verdict @returns {Offer[]} */
+function initialising(verdict) {
+  const command = "penstock init";
+  const helps = verdict?.waitingFor === "recovering" && verdict.reason?.includes(command);
+  return helps ? [{ label: "If this Redis is new, end the hold-back", command }] : [];
 }
 
 /** @param {Id} id @param {Lock} lock @param {Typed | null} typed @returns {Offer} */
@@ -108,32 +117,28 @@ function resize(id, lock, typed) {
   return { label, amount, command: declare(id, lock, change(amount)) };
 }
 
-/** A waiter whose key is full waits for that, and a back-off that is reported is another key's. @param {Lock} lock */
-function firstWithRoom({ waiters, keys = [], maxLocks }) {
-  const heads = waiters.filter((waiter) => waiter === waiters.find(({ key }) => key === waiter.key));
-  return heads.find(({ key, weight }) => (keys.find((each) => each.key === key)?.held ?? 0) + weight <= maxLocks);
-}
-
 /** @param {Id} id @param {Lock} lock @param {Typed | null} typed @returns {Offer[]} */
 export function lockCommands(id, lock, typed) {
-  const offers = initialising(lock);
+  const { waitingFor = "", blockedKey } = (lock.waiting > 0 && lock.verdict) || {};
+  const offers = initialising(lock.verdict);
   if (lock.spec?.suspend) offers.push({ label: "Resume", command: declare(id, lock, { suspend: false }) });
   if (lock.backOffMs) offers.push({ label: "End the back-off", command: penstock("back-off", id, "--clear") });
-  const key = lock.waitingFor === "back-off" && !lock.backOffMs && firstWithRoom(lock)?.key;
-  if (key) {
-    const command = penstock("back-off", id, "--clear", option("key", key));
-    offers.push({ label: `End any back-off of the key ${printable(key)}`, command });
+  if (waitingFor === "back-off" && blockedKey !== undefined) {
+    const command = clearBackOff(id, blockedKey);
+    if (command) offers.push({ label: `End the back-off of the key ${printable(blockedKey)}`, command });
   }
-  // Where something else stops the queue, a revoked permit would help nobody.
-  if (lock.waitingFor === "full" || lock.waitingFor === "total") offers.push(...revoking(id, blocker(lock)));
-  return [...offers, resize(id, lock, typed)].filter((offer) => canRun(offer.command));
+  // Where something else stops the queue, a revoked permit or a higher limit would help nobody.
+  if (waitingFor === "full" || waitingFor === "total") offers.push(...revoking(id, blocker(lock)));
+  if (!["suspended", "recovering", "back-off"].includes(waitingFor)) offers.push(resize(id, lock, typed));
+  return offers.filter((offer) => canRun(offer.command));
 }
 
 /** @param {Id} id @param {Tracker} tracker @returns {Offer[]} */
 export function trackerCommands(id, tracker) {
   const drainer = tracker.drainers?.[0];
-  const offers = initialising(tracker);
+  const offers = initialising(holdBackOf(tracker));
   if (tracker.spec?.suspend) offers.push({ label: "Resume", command: declare(id, tracker, { suspend: false }) });
   if (tracker.spec?.blocked) offers.push({ label: "Unblock", command: declare(id, tracker, { blocked: false }) });
-  return [...offers, ...revoking(id, drainer), ...revoking(id, drainer && tracker.guards?.[0])];
+  const worker = drainer?.waitingFor === "work" ? tracker.guards?.[0] : undefined;
+  return [...offers, ...revoking(id, drainer), ...revoking(id, worker)];
 }

@@ -88,6 +88,7 @@ function ofLock(detail, lock, stretch, { filter, typed }) {
       tables.queue("Queue", lock.waiters, lock.waiting, filter),
     ),
     h("div.pair", {}, tables.keys(lock), tables.lockRules(lock)),
+    tables.keyBackOffs(row, lock),
     commands(lockCommands(row, lock, typed)),
   ];
 }

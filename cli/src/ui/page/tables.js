@@ -3,10 +3,10 @@
 /** @import {Drainer, Holder, Id, Lock, Someone, Tracker, Waiter} from "./api.js" */
 /** @import {Child} from "./dom.js" */
 import { MOST_LISTED } from "./api.js";
-import { revoke } from "./commands.js";
+import { clearBackOff, revoke } from "./commands.js";
 import { card, h, meter } from "./dom.js";
 import { duration, isSought, number, printable } from "./text.js";
-import { allowance, spentRate, takesKeys } from "./verdict.js";
+import { allowance, cause, takesKeys } from "./verdict.js";
 
 /** @template T @typedef {[title: string, cell: (item: T, index: number) => Child] | false} Column */
 
@@ -41,13 +41,19 @@ function terms(all, weight) {
   return columns;
 }
 
+/** @param {string} label @param {string | undefined} command */
+function copying(label, command) {
+  return command && h("button", { type: "button", "data-copy": command, title: command }, label);
+}
+
 /** @param {Id} id @returns {Column<Holder | Drainer>} */
 function revoking(id) {
-  const button = (/** @type {Holder | Drainer} */ each) => {
-    const command = revoke(id, each);
-    return command && h("button", { type: "button", "data-copy": command, title: command }, "Copy revoke");
-  };
-  return ["Command", button];
+  return ["Command", (each) => copying("Copy revoke", revoke(id, each))];
+}
+
+/** @param {Waiter | Drainer} each */
+function why(each) {
+  return h("span", { title: each.reason ?? false }, cause(each));
 }
 
 /** @param {string} filter */
@@ -76,6 +82,7 @@ export function queue(title, waiters, waiting, filter) {
     ...terms(waiters, "Weight"),
     waiters.some((each) => each.priority !== 0) && ["Priority", (each) => String(each.priority)],
     ["Waited", (each) => h("span.waits", {}, duration(each.waitedMs))],
+    ["Cause", why],
   ];
   const order = waiters.some((each) => each.key) ? "in order within each key" : "next first";
   const aside = waiting > waiters.length ? `the first ${waiters.length} of ${number(waiting)}, ${order}` : order;
@@ -89,6 +96,7 @@ export function drainers(id, drainers, filter) {
     ["Who", name],
     ["State", (each) => (each.holds ? "runs" : "waits")],
     ["For", (each) => duration(each.ageMs)],
+    drainers.some((each) => !each.holds) && ["Cause", why],
     revoking(id),
   ];
   return card("Drainers", "each keeps the gate closed", table(drainers, columns, marking(filter)));
@@ -106,6 +114,20 @@ export function keys(lock) {
       ["Held", (each) => h("span.line", {}, meter(each.held, maxLocks), `${number(each.held)}/${number(maxLocks)}`)],
       ["Share", (each) => `${Math.round((100 * each.held) / Math.max(held, 1))}%`],
       ["Waiting", (each) => h(each.waiting > 0 ? "span.waits" : "span.faint", {}, number(each.waiting))],
+    ]),
+  );
+}
+
+/** @param {Id} id @param {Lock} lock */
+export function keyBackOffs(id, { keyBackOffs }) {
+  if (!keyBackOffs) return null;
+  return card(
+    "Keys that back off",
+    keyBackOffs.length >= MOST_LISTED ? `the longest ${MOST_LISTED}` : "longest first",
+    table(keyBackOffs, [
+      ["Key", (each) => h("b.key", {}, printable(each.key))],
+      ["Left", (each) => duration(each.leftMs)],
+      ["Command", (each) => copying("Copy clear", clearBackOff(id, each.key))],
     ]),
   );
 }
@@ -128,7 +150,8 @@ function listOfRules({ spec, owner }, rules) {
 
 /** @param {Lock} lock */
 export function lockRules(lock) {
-  const { spec, waitingFor, backOffMs } = lock;
+  const { spec, backOffMs } = lock;
+  const waitingFor = lock.waiting > 0 && lock.verdict?.waitingFor;
   const isPerKey = lock.maxLocks > 0 && takesKeys(lock);
   const limit = lock.maxLocks > 0 ? `${number(lock.maxLocks)} at once${isPerKey ? " for each key" : ""}` : "none";
   const total = spec?.maxTotal ? `${number(spec.maxTotal)} over all keys` : "none: each key adds to what may run";
@@ -136,7 +159,7 @@ export function lockRules(lock) {
   const rates = (spec?.rates ?? []).map((rate) => [
     `Rate “${rate.name}”`,
     `${allowance(rate)}, in bursts of ${number(rate.burst)}`,
-    rate === spentRate(lock),
+    waitingFor === `rate ${rate.name}`,
   ]);
   return listOfRules(lock, [
     ["Limit", limit, waitingFor === "full"],
