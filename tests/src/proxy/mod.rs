@@ -138,6 +138,12 @@ impl Proxy {
         self.shared.state.lock().connections
     }
 
+    /// How often replies have followed requests. With a [`delay`](Self::delay), requests that do not wait for each
+    /// other's replies count as one.
+    pub fn round_trips(&self) -> usize {
+        self.shared.state.lock().round_trips
+    }
+
     /// How many replies [`drop_reply_to`](Self::drop_reply_to) has dropped.
     pub fn dropped_replies(&self) -> usize {
         self.shared.state.lock().dropped_replies

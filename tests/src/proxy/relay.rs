@@ -38,6 +38,9 @@ pub(super) struct State {
     /// The next request that contains this loses its reply.
     pub doomed_request: Option<Vec<u8>>,
     pub connections: usize,
+    pub round_trips: usize,
+    /// Whether a request has passed since the last reply.
+    pub is_asking: bool,
     pub dropped_replies: usize,
     pub dropped_pushes: usize,
 }
@@ -123,6 +126,7 @@ impl Shared {
             if let Some(needle) = self.state.lock().doomed_request.take_if(doomed) {
                 *link.doomed.lock() = Some(needle);
             }
+            self.state.lock().is_asking = true;
             (&link.server).write_all(&bytes)?;
         }
     }
@@ -148,6 +152,7 @@ impl Shared {
                     // The request did not run (NOSCRIPT, say), so wait for its next try.
                     state.doomed_request = Some(needle);
                 }
+                state.round_trips += usize::from(std::mem::take(&mut state.is_asking));
                 let start = passed.len();
                 passed.extend_from_slice(frame);
                 state.hidden.iter().for_each(|text| frame::blot_out(&mut passed[start..], text.as_bytes()));

@@ -3,9 +3,12 @@
 use std::{
     io::{BufRead, BufReader, Write},
     net::{Ipv4Addr, TcpStream},
+    time::Duration,
 };
 
-use crate::harness::{Launch, Site, lock_yaml, tracker_yaml};
+use penstock_testkit::Proxy;
+
+use crate::harness::{Launch, Site, lock_yaml, tracker_yaml, until_go};
 
 /// The script calls that reach Redis while `command` runs, as `MONITOR` shows them.
 fn calls(site: &Site, command: impl FnOnce()) -> Vec<String> {
@@ -42,11 +45,36 @@ fn a_thousand_locks_take_few_calls_and_are_reported_in_order() {
 fn exec_asks_for_its_permit_as_soon_as_it_has_connected() {
     let site = Site::with_redis();
     site.apply(&lock_yaml("database", "{}"));
-    let apply = calls(&site, || site.apply(&lock_yaml("database", "{}")));
     let exec = calls(&site, || drop(site.exec("--lock database", "true").run().ok()));
-    assert_eq!(first_naming(&exec, "/database"), first_naming(&apply, "/database"), "{exec:#?}");
+    assert_eq!(first_naming(&exec, "/database"), 0, "{exec:#?}");
     let acquire_and_release = exec.iter().filter(|call| call.contains("/database"));
     assert_eq!(acquire_and_release.count(), 2, "{exec:#?}");
+}
+
+#[test]
+fn exec_has_its_permit_within_three_round_trips_of_connecting() {
+    let site = Site::with_redis();
+    // No renewal comes during the test.
+    site.apply(&lock_yaml("database", "leaseSeconds: 3600"));
+    let proxy = Proxy::to(site.redis().port());
+    proxy.delay(Duration::from_millis(200));
+    let _job = site.exec("--lock database", &until_go("job")).env("PENSTOCK_REDIS_URL", proxy.url()).start();
+    site.started("job");
+    let round_trips = proxy.round_trips();
+    assert!((1..=3).contains(&round_trips), "{round_trips} round trips");
+}
+
+#[test]
+fn exec_reads_no_status_to_explain_a_timeout() {
+    let site = Site::with_redis();
+    let _holder = site.hold("holder", "--lock database --max-locks 1");
+    site.apply(&lock_yaml("database", "suspend: true"));
+    site.redis().run(&["CONFIG", "RESETSTAT"]);
+    site.exec("--lock database --wait 0", "true").run().exits(75).says(&["suspended"]);
+    let listings = || site.redis().query::<String>(&["INFO", "commandstats"]).contains("cmdstat_hscan");
+    assert!(!listings());
+    site.status();
+    assert!(listings(), "a status shows as a listing");
 }
 
 #[test]
