@@ -248,6 +248,7 @@ impl HostBuilder {
             publisher: Publisher::new(client.clone(), settings.store.as_ref().map_or("default", Store::application)),
             metrics: Metrics::new(),
             slots: Slots::new(max_instances),
+            statuses: Default::default(),
             last_expiry: Default::default(),
             client,
             settings,

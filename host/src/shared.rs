@@ -9,6 +9,7 @@ use penstock_core::Client;
 use penstock_data::store::Store;
 
 use crate::RetryPolicy;
+use crate::awaited::Statuses;
 use crate::events::Publisher;
 use crate::metrics::Metrics;
 use crate::net::{Destinations, Outbound, Tls};
@@ -25,6 +26,7 @@ pub(crate) struct Shared {
     pub publisher: Publisher,
     pub metrics: Metrics,
     pub slots: Slots,
+    pub statuses: Statuses,
     /// When old output folders were last looked for.
     pub last_expiry: Mutex<Option<Instant>>,
 }

@@ -69,7 +69,7 @@ async fn run_guest(call: &Call, engine: &Engine, program: &Arc<Program>) -> Resu
     if let Some(awaited) = awaited {
         // Its place in a queue must not be granted meanwhile.
         drop(store);
-        let waited_for = Box::pin(awaited.describe()).await;
+        let waited_for = Box::pin(awaited.describe(&scope.host().statuses)).await;
         let message = format!("the activity ran past its deadline and was stopped while it waited for {waited_for}");
         return Err(Error::new(ErrorKind::Timeout, message));
     }

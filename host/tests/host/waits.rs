@@ -6,6 +6,7 @@ use penstock_core::{Client, Key, Note};
 use penstock_host::ErrorKind;
 use penstock_testkit::Redis;
 use serde_json::json;
+use tokio::task::JoinSet;
 
 use crate::rig::{Rig, fails, join, spawn};
 
@@ -40,6 +41,30 @@ async fn a_deadline_names_the_wait_and_who_was_in_the_way() {
         let error = fails(join(call).await, kind, what);
         assert!(error.message().contains(who), "{error}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deadlines_beside_a_long_queue_share_their_readings_of_it() {
+    let redis = Redis::start();
+    let rig = Rig::on(Client::connect(redis.url()).await.unwrap(), |builder, _| builder).await;
+    let _held = rig.lock("one").note(Note::new("nightly export").unwrap()).acquire().await.unwrap();
+    let _queue: JoinSet<_> = (0..2000).map(|_| rig.lock("one").acquire().into_future()).collect();
+    rig.until_lock("one", 1, 2000).await;
+    let pages_read = || {
+        let stats: String = redis.query(&["INFO", "commandstats"]);
+        redis.run(&["CONFIG", "RESETSTAT"]);
+        stats.split_once("cmdstat_hscan:calls=").unwrap().1.split(',').next().unwrap().parse::<u64>().unwrap()
+    };
+    pages_read();
+    rig.lock("one").status().await.unwrap();
+    let one_status = pages_read();
+
+    let call = || rig.call("steps", json!([{"acquire": {"name": "one"}}])).timeout(Duration::from_secs(3));
+    for call in [(); 50].map(|()| spawn(call())) {
+        fails(join(call).await, ErrorKind::Timeout, "waited for the lock one");
+    }
+    let pages = pages_read();
+    assert!(pages <= 5 * one_status, "{pages} pages, where a status has {one_status}");
 }
 
 #[tokio::test]
