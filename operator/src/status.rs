@@ -45,8 +45,8 @@ pub fn message(text: &str) -> String {
     message
 }
 
-/// Why nothing is granted during a hold-back.
-pub fn why_held_back(found_empty: bool) -> &'static str {
+/// Why nothing is granted during a hold-back. Unlike a verdict's reason, it tells no time left.
+fn why_held_back(found_empty: bool) -> &'static str {
     if found_empty {
         "Redis was empty and may have forgotten who holds, so grants wait until its uptime reaches a lease and a second \
          (16 s at least): if it is new, `penstock init` ends the wait"
@@ -106,7 +106,7 @@ impl Status {
 
     /// The status of a generation that Redis enforces.
     pub fn enforced(generation: i64, snapshot: &Snapshot, now: Timestamp) -> Self {
-        let condition = |name, verdict| condition(name, verdict, generation, now);
+        let condition = |name, state| condition(name, state, generation, now);
         let ready = condition("Ready", ("True", "Enforced", "Redis enforces this generation"));
         match snapshot {
             Snapshot::Lock(lock) => Self::Lock(LockStatus {
@@ -261,74 +261,41 @@ impl Status {
     }
 }
 
-/// A condition's status, reason and message.
-type Verdict<'a> = (&'a str, &'a str, &'a str);
+/// A condition's status, reason and message. No message is a verdict's own, whose times and counts would have the
+/// status written at every reading.
+type State<'a> = (&'a str, &'a str, &'a str);
 
-fn availability(lock: &penstock_core::LockStatus) -> Verdict<'static> {
-    if lock.spec.as_ref().is_some_and(|spec| spec.suspend) {
-        ("False", "Suspended", "spec.suspend admits nobody")
-    } else if lock.recovering {
-        ("False", RECOVERING, why_held_back(lock.found_empty))
-    } else if lock.available {
-        ("True", "PermitFree", "a permit is free")
-    } else if lock.back_off_ms.is_some() || lock.waiting_for == Some(Obstacle::BackOff) {
-        ("False", "BackOff", "a client has paused new grants, as after an HTTP 429")
-    } else if is_total_in_use(lock) {
-        ("False", "TotalInUse", "spec.maxTotal leaves no room")
-    } else if lock.burst_too_small {
-        ("False", "RateLimited", "the burst of one of spec.rates is in the way, and leaves it underused: raise it")
-    } else if is_rate_used_up(lock) {
-        ("False", "RateLimited", "one of spec.rates is used up for now")
-    } else {
-        ("False", "Full", "a new request would wait")
-    }
-}
-
-fn is_total_in_use(lock: &penstock_core::LockStatus) -> bool {
-    match &lock.waiting_for {
-        Some(obstacle) => *obstacle == Obstacle::Total,
-        None => {
-            lock.spec.as_ref().and_then(|spec| spec.max_total).is_some_and(|total| lock.held >= u64::from(total.get()))
+fn availability(lock: &penstock_core::LockStatus) -> State<'static> {
+    match lock.verdict.as_ref().map(|verdict| (&verdict.waiting_for, verdict.burst_too_small)) {
+        None if lock.available => ("True", "PermitFree", "a permit is free"),
+        Some((Obstacle::Suspended, _)) => ("False", "Suspended", "spec.suspend admits nobody"),
+        Some((Obstacle::Recovering, _)) => ("False", RECOVERING, why_held_back(lock.found_empty)),
+        Some((Obstacle::BackOff, _)) => ("False", "BackOff", "a client has paused new grants, as after an HTTP 429"),
+        Some((Obstacle::Total, _)) => ("False", "TotalInUse", "spec.maxTotal leaves no room"),
+        Some((Obstacle::Rate(_), true)) => {
+            ("False", "RateLimited", "the burst of one of spec.rates is in the way, and leaves it underused: raise it")
         }
+        Some((Obstacle::Rate(_), false)) => ("False", "RateLimited", "one of spec.rates is used up for now"),
+        _ => ("False", "Full", "a new request would wait"),
     }
 }
 
-/// With nobody waiting, Redis names no cause. It is then a rate if nothing else is in the way.
-pub fn is_rate_used_up(lock: &penstock_core::LockStatus) -> bool {
-    if let Some(obstacle) = &lock.waiting_for {
-        return matches!(obstacle, Obstacle::Rate(_));
-    }
-    // Not from the holders, of which only the first are listed.
-    let fullest_key = lock.keys.first().filter(|_| lock.spec.as_ref().is_some_and(LockSpec::takes_keys));
-    let held_under_fullest_key = fullest_key.map_or(lock.held, |fullest| fullest.held);
-    !lock.available
-        && lock.spec.as_ref().is_some_and(|spec| !spec.suspend && !spec.rates.is_empty())
-        && !is_total_in_use(lock)
-        && held_under_fullest_key < u64::from(lock.max_locks)
-}
-
-fn idleness(tracker: &penstock_core::TrackerStatus) -> Verdict<'static> {
-    if tracker.blocked {
-        ("False", "Blocked", "the tracker is held busy by hand")
-    } else if tracker.count >= u64::from(tracker.busy_threshold) {
-        ("False", "Busy", "the count is at or over busyThreshold")
-    } else if tracker.recovering {
-        ("Unknown", RECOVERING, why_held_back(tracker.found_empty))
-    } else if !tracker.idle {
-        ("False", "Busy", "work is in flight")
-    } else if tracker.gate_closed {
-        ("True", "Drained", "the count is under busyThreshold and the gate is closed")
-    } else {
-        ("True", "Quiet", "the count is under busyThreshold, and new work may start")
+fn idleness(tracker: &penstock_core::TrackerStatus) -> State<'static> {
+    match tracker.verdict.as_ref().map(|verdict| &verdict.waiting_for) {
+        Some(Obstacle::Blocked) => ("False", "Blocked", "the tracker is held busy by hand"),
+        Some(Obstacle::Recovering) => ("Unknown", RECOVERING, why_held_back(tracker.found_empty)),
+        Some(_) => ("False", "Busy", "work is in flight"),
+        None if tracker.gate_closed => ("True", "Drained", "the count is under busyThreshold and the gate is closed"),
+        None => ("True", "Quiet", "the count is under busyThreshold, and new work may start"),
     }
 }
 
-fn condition(name: &str, verdict: Verdict, generation: i64, now: Timestamp) -> Condition {
+fn condition(name: &str, (status, reason, message): State, generation: i64, now: Timestamp) -> Condition {
     Condition {
         type_: name.to_owned(),
-        status: verdict.0.to_owned(),
-        reason: verdict.1.to_owned(),
-        message: verdict.2.to_owned(),
+        status: status.to_owned(),
+        reason: reason.to_owned(),
+        message: message.to_owned(),
         // `kubectl wait` ignores a condition that is about an older generation.
         observed_generation: Some(generation),
         last_transition_time: whole_seconds(now.as_second()),

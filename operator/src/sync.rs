@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use kube::api::{Patch, PatchParams};
-use penstock_core::{Applied, Client, Owner, Spec, Undeclare};
+use penstock_core::{Applied, Client, LockStatus, Obstacle, Owner, Spec, Undeclare, Verdict};
 use serde_json::json;
 
 use crate::calls::{bounded, fetch};
 use crate::key::{Key, Kind};
 use crate::object::{Object, Revision, api};
-use crate::status::{Problem, Reason, Snapshot, Status, is_rate_used_up};
+use crate::status::{Problem, Reason, Snapshot, Status};
 
 /// How soon to look again at what may end unannounced: a used-up rate, or a hold-back that `penstock init` ends.
 const POLL: Duration = Duration::from_secs(1);
@@ -42,7 +42,11 @@ impl Snapshot {
     /// When this may change without Redis pushing anything.
     pub fn stale_after(&self) -> Option<Duration> {
         let (next_expiry, held_back_ms, found_empty) = match self {
-            Self::Lock(lock) if lock.waiting == 0 && is_rate_used_up(lock) => return Some(POLL),
+            Self::Lock(LockStatus {
+                waiting: 0,
+                verdict: Some(Verdict { waiting_for: Obstacle::Rate(_), .. }),
+                ..
+            }) => return Some(POLL),
             Self::Lock(lock) => (lock.next_expiry, lock.held_back_ms, lock.found_empty),
             Self::Tracker(tracker) => (tracker.next_expiry, tracker.held_back_ms, tracker.found_empty),
         };

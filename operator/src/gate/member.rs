@@ -8,7 +8,7 @@ use penstock_core::{LockStatus, Namespace, Obstacle, Token};
 use super::api::reference;
 use super::pod::{Pod, Stage};
 use crate::events::Events;
-use crate::status::{Transition, why_held_back};
+use crate::status::Transition;
 
 /// An event's reason. Users script against the names.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -32,23 +32,32 @@ impl Reason {
     }
 }
 
-/// What a queue waits for, unless it is a plain full lock.
-pub struct Cause(Reason, String);
-
-impl Cause {
-    pub fn of(lock: &LockStatus) -> Option<Self> {
-        let (reason, what) = match lock.waiting_for.as_ref()? {
-            Obstacle::Total => (Reason::WaitingForTotal, "room in its maxTotal".to_owned()),
-            Obstacle::Rate(name) => (Reason::WaitingForRate, format!("its rate {name}")),
-            Obstacle::BackOff => (Reason::BackingOff, "the end of a back-off".to_owned()),
-            Obstacle::Suspended => (Reason::LockSuspended, "it to be no longer suspended".to_owned()),
-            Obstacle::Recovering => {
-                (Reason::LockRecovering, format!("the end of a hold-back. {}", why_held_back(lock.found_empty)))
+/// What `pod` waits for, and the same in words, unless it is plainly room under its limit.
+fn cause<'a>(lock: &'a LockStatus, pod: &Pod) -> Option<(Reason, &'a str)> {
+    let key = pod.terms.key.as_ref();
+    let mut of_its_key = lock.waiters.iter().filter(|waiter| waiter.key.as_ref() == key);
+    let verdict = match of_its_key.clone().find(|waiter| waiter.instance == pod.name) {
+        Some(own) => own.verdict.as_ref(),
+        // It has just been granted.
+        None if lock.waiting <= lock.waiters.len() as u64 => None,
+        // A status lists only the first waiters. The others share what stops their key, or the whole lock.
+        None => match of_its_key.next() {
+            Some(first) => first.verdict.as_ref(),
+            None if lock.key_back_offs.iter().any(|back_off| Some(&back_off.key) == key) => {
+                return Some((Reason::BackingOff, "its key is in a back-off"));
             }
-            _ => return None,
-        };
-        Some(Self(reason, format!("the first in the queue of Lock {} waits for {what}", lock.name)))
-    }
+            None => lock.verdict.as_ref().filter(|verdict| verdict.blocked_key.is_none()),
+        },
+    }?;
+    let reason = match verdict.waiting_for {
+        Obstacle::Total => Reason::WaitingForTotal,
+        Obstacle::Rate(_) => Reason::WaitingForRate,
+        Obstacle::BackOff => Reason::BackingOff,
+        Obstacle::Suspended => Reason::LockSuspended,
+        Obstacle::Recovering => Reason::LockRecovering,
+        _ => return None,
+    };
+    Some((reason, &verdict.reason))
 }
 
 /// What is being done for a gated pod.
@@ -111,10 +120,13 @@ impl Member {
     }
 
     /// Each cause is told once, since a busy lock goes back and forth between them.
-    pub fn explain(&mut self, events: &Arc<Events>, namespace: &Namespace, Cause(reason, note): &Cause) {
-        if matches!(self.step, Step::Queued(_)) && !self.causes.contains(reason) {
-            self.causes.push(*reason);
-            self.tell(events, namespace, *reason, note);
+    pub fn explain(&mut self, events: &Arc<Events>, lock: &LockStatus) {
+        if matches!(self.step, Step::Queued(_))
+            && let Some((reason, why)) = cause(lock, &self.pod)
+            && !self.causes.contains(&reason)
+        {
+            self.causes.push(reason);
+            self.tell(events, &lock.namespace, reason, format!("waits for a permit of Lock {}: {why}", lock.name));
         }
     }
 

@@ -1,10 +1,10 @@
 //! Gated pods under a total, rates and a back-off.
 
-use penstock_core::Lock;
+use penstock_core::{Key, Lock};
 use serde_json::{Value, json};
 
 use crate::harness::gated::Gated;
-use crate::harness::wait;
+use crate::harness::{items, text, wait};
 
 /// 1,000 tokens, of which none comes back during a test.
 fn monthly_tokens() -> Value {
@@ -18,7 +18,7 @@ fn pods_share_a_total_and_the_key_that_holds_least_goes_first() {
         gated.create(name, json!({"key": &name[..1]}));
     }
     gated.await_line(&["a1", "a2", "b1"], &["b2", "c1"]);
-    assert!(gated.await_event("c1", "WaitingForTotal").contains("Lock database waits for room in its maxTotal"));
+    assert!(gated.await_event("c1", "WaitingForTotal").contains("Lock database: its total is in use"));
 
     gated.report("a1", "Succeeded");
     gated.await_line(&["a2", "b1", "c1"], &["b2"]);
@@ -47,7 +47,7 @@ fn a_pod_pays_its_cost_once_even_if_its_permit_is_put_back() {
 
     gated.create("b", json!({"cost": "tokens=600"}));
     gated.create("c", json!({"cost": "tokens=100"}));
-    assert!(gated.await_event("c", "WaitingForRate").contains("waits for its rate tokens"));
+    assert!(gated.await_event("c", "WaitingForRate").contains("its rate tokens is used up"));
     gated.await_line(&["a", "b"], &["c"]);
 }
 
@@ -80,4 +80,39 @@ fn pods_keep_their_places_through_a_back_off_and_a_suspension() {
 
     gated.declare("Lock", "database", json!({"maxLocks": 1, "suspend": false}));
     gated.await_line(&["a"], &["b"]);
+}
+
+#[test]
+fn each_pod_is_told_its_own_cause_and_not_that_of_another_key() {
+    let rates = json!([{"name": "starts", "limit": 1, "periodSeconds": 86_400, "perKey": true}]);
+    let gated = Gated::start(json!({"maxLocks": 1, "rates": rates}));
+    let under = |key| gated.lock().key(Key::new(key).unwrap());
+    wait(wait(under("spent").acquire()).unwrap().release()).unwrap();
+    wait(under("paused").back_off(Lock::LONGEST_BACK_OFF)).unwrap();
+    let _holder = wait(under("taken").acquire()).unwrap();
+    for name in ["taken", "spent", "paused"] {
+        gated.create(name, json!({"key": name}));
+        gated.await_event(name, "WaitingForPermit");
+    }
+    assert!(gated.await_event("spent", "WaitingForRate").contains("its rate starts is used up"));
+    assert!(gated.await_event("paused", "BackingOff").contains("its key is in a back-off for 5"));
+
+    for (name, count) in [("taken", 1), ("spent", 2), ("paused", 2)] {
+        let events = gated.get_core(&format!("events?fieldSelector=involvedObject.name={name}"));
+        let reasons: Vec<_> = items(&events["items"]).iter().map(|event| text(&event["reason"])).collect();
+        assert_eq!(reasons.len(), count, "{name} has {reasons:?}");
+    }
+}
+
+#[test]
+fn a_pod_is_told_what_is_left_of_a_hold_back_while_the_condition_tells_no_time() {
+    let gated = Gated::start(json!({"maxLocks": 1, "leaseSeconds": 3600}));
+    gated.redis.restart_with_data();
+    let lock = gated.await_condition("locks/database", "Available", "False/Recovering");
+    gated.create("a", json!({}));
+    let said = gated.await_event("a", "LockRecovering");
+    assert!(said.contains("held back for up to ") && said.contains("Redis restarted"), "{said}");
+
+    let later = gated.await_object("locks/database", |lock| lock["status"]["waitingFor"] == "recovering");
+    assert_eq!(later["status"]["conditions"], lock["status"]["conditions"]);
 }

@@ -8,10 +8,10 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::{Done, Line};
-use crate::gate::member::{Cause, Reason, Running, Step};
+use crate::gate::member::{Reason, Running, Step};
 use crate::gate::pod::{Stage, Uid};
 
-/// How often the declaration is read, and what the queue waits for.
+/// How often the declaration is read, and what each pod waits for.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 impl Line {
@@ -97,11 +97,10 @@ impl Line {
 
     pub(super) async fn check(&mut self) -> Result<()> {
         self.check_declaration().await?;
-        if !self.waits.is_empty()
-            && let Some(cause) = Cause::of(&self.permits.status().await?)
-        {
+        if !self.waits.is_empty() {
+            let status = self.permits.status().await?;
             for member in self.members.values_mut() {
-                member.explain(&self.shared.events, &self.id.namespace, &cause);
+                member.explain(&self.shared.events, &status);
             }
         }
         Ok(())
