@@ -76,12 +76,12 @@ impl Pace {
 
 /// The end of a task.
 enum Done {
-    Synced(Key, Revision, Result<Snapshot, Problem>),
+    Synced(Key, Revision, Box<Result<Snapshot, Problem>>),
     /// With the UID that was known to be deleted.
     Retired(Key, Option<String>, anyhow::Result<()>),
     Listed(penstock_core::Result<Vec<ResourceId>>),
     /// With the resource version that was written over.
-    Written(Key, String, anyhow::Result<Option<Object>>),
+    Written(Key, String, Box<anyhow::Result<Option<Object>>>),
 }
 
 /// Dropping it ends all its work.
@@ -164,10 +164,10 @@ impl Controller {
 
     fn on_done(&mut self, done: Done) {
         match done {
-            Done::Synced(key, revision, outcome) => self.on_synced(&key, &revision, outcome),
+            Done::Synced(key, revision, outcome) => self.on_synced(&key, &revision, *outcome),
             Done::Retired(key, deleted, outcome) => self.on_retired(&key, deleted, outcome),
             Done::Listed(outcome) => self.on_listed(outcome),
-            Done::Written(key, replaced, outcome) => self.on_written(&key, &replaced, outcome),
+            Done::Written(key, replaced, outcome) => self.on_written(&key, &replaced, *outcome),
         }
     }
 

@@ -41,7 +41,7 @@ impl Controller {
                         outcome = enforce(&redis, &context.cluster_id, &key, &revision) => outcome,
                         Some(problem) = outage => Err(problem),
                     };
-                    Done::Synced(key, revision, outcome)
+                    Done::Synced(key, revision, Box::new(outcome))
                 });
             }
             (Health::Up(redis), None) => {

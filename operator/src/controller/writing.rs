@@ -36,7 +36,7 @@ impl Controller {
                 tracing::info!(resource = %key, reason = transition.reason, "{}", transition.note);
                 context.events.publish(key.reference(uid), transition).await;
             }
-            Done::Written(key, version, outcome)
+            Done::Written(key, version, Box::new(outcome))
         });
     }
 
