@@ -28,10 +28,12 @@ from ._request import Request
 from ._status import (
     Drainer,
     Holder,
+    KeyBackOff,
     KeyUse,
     LockStatus,
     TrackerInstance,
     TrackerStatus,
+    Verdict,
     Waiter,
 )
 from ._subscription import Subscription
@@ -49,6 +51,7 @@ __all__ = [
     "Hold",
     "Holder",
     "InvalidArgument",
+    "KeyBackOff",
     "KeyUse",
     "Lock",
     "LockStatus",
@@ -64,6 +67,7 @@ __all__ = [
     "TrackerStatus",
     "TransientError",
     "Unavailable",
+    "Verdict",
     "WaitTimeout",
     "Waiter",
     "current_permit",

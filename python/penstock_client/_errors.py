@@ -40,7 +40,7 @@ class TransientError(PenstockError):
 
 
 class WaitTimeout(TransientError, TimeoutError):
-    """A wait reached its deadline. Nothing is held or queued."""
+    """A wait reached its deadline. Nothing is held or queued. The message ends in the reason."""
 
     kind = "wait_timeout"
 

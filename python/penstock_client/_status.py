@@ -22,8 +22,33 @@ class Holder(SimpleNamespace):
     """The limit that it brought, where callers disagree."""
 
 
-class Waiter(SimpleNamespace):
-    """Someone in the queue."""
+class Verdict(SimpleNamespace):
+    """Why someone waits, or would."""
+
+    waiting_for: str
+    """`full`, `total`, `rate NAME`, `back-off`, `suspended`, `recovering`, `drain`, `work` or `blocked`."""
+    reason: str
+    """The same in words."""
+    blocked_key: str | None = None
+    """The key whose own limit, rate or back-off that is. Without one it is the whole lock's."""
+    left_ms: int | None = None
+    """What is left of a back-off or a hold-back."""
+    burst_too_small: bool = False
+    """Whether it is a rate of which over 5% goes unused because of its `burst`."""
+
+
+class _Waiting(SimpleNamespace):
+    """The fields of a `Verdict`, which are unset when nothing is in the way."""
+
+    waiting_for: str | None = None
+    reason: str | None = None
+    blocked_key: str | None = None
+    left_ms: int | None = None
+    burst_too_small: bool = False
+
+
+class Waiter(_Waiting):
+    """Someone in the queue, with the fields of its own `Verdict`."""
 
     instance: str
     weight: int
@@ -44,6 +69,13 @@ class KeyUse(SimpleNamespace):
     waiting: int
 
 
+class KeyBackOff(SimpleNamespace):
+    """A back-off of one key."""
+
+    key: str
+    left_ms: int
+
+
 class LockStatus(SimpleNamespace):
     """A lock over all its keys. The lists have the first 100, and the totals count all."""
 
@@ -59,12 +91,16 @@ class LockStatus(SimpleNamespace):
     """What is left of the hold-back, while it is `recovering`."""
     found_empty: bool = False
     """Whether that is only because Redis was empty, so that `Client.init` would end it."""
+    verdict: Verdict | None = None
+    """Why the first waiter waits; with keys, the first whose key has room. With none, why a request would."""
     waiting_for: str | None = None
-    """Why the first waiter waits: `full`, `total`, `rate NAME`, `back-off`, `suspended` or `recovering`."""
+    """That of the `verdict`, if anyone waits."""
     burst_too_small: bool = False
     """Whether that is a rate of which over 5% goes unused because of its `burst`."""
     back_off_ms: int | None = None
     """What is left of a back-off of the whole lock."""
+    key_back_offs: Sequence[KeyBackOff] = ()
+    """The keys that back off, longest first, whether or not anyone waits under them."""
     disputed_limits: Sequence[int] = ()
     """The limits that the callers of an undeclared lock brought, if they disagree."""
     spec: dict[str, Any] | None
@@ -83,8 +119,8 @@ class TrackerInstance(SimpleNamespace):
     since_ms: int
 
 
-class Drainer(SimpleNamespace):
-    """Someone who keeps a tracker's gate closed. Until `holds`, it waits for the work to end."""
+class Drainer(_Waiting):
+    """Someone who keeps a tracker's gate closed. Until `holds`, it has the fields of a `Verdict`."""
 
     instance: str
     token: int
@@ -101,6 +137,10 @@ class TrackerStatus(SimpleNamespace):
     namespace: str
     count: int
     idle: bool
+    verdict: Verdict | None = None
+    """Why it is not idle."""
+    gate_verdict: Verdict | None = None
+    """Why an increment would wait."""
     busy_threshold: int
     blocked: bool
     gate_closed: bool
@@ -123,6 +163,7 @@ _LISTS = {
     "guards": Holder,
     "holders": Holder,
     "instances": TrackerInstance,
+    "keyBackOffs": KeyBackOff,
     "keys": KeyUse,
     "waiters": Waiter,
 }
@@ -132,13 +173,16 @@ def _snake_case(name: str) -> str:
     return "".join(f"_{c.lower()}" if c.isupper() else c for c in name)
 
 
+def _value(name: str, value: Any) -> Any:
+    if name in _LISTS:
+        return [_LISTS[name](**_fields(item)) for item in value]
+    if name in ("verdict", "gateVerdict"):
+        return Verdict(**_fields(value))
+    return value
+
+
 def _fields(record: dict[str, Any]) -> dict[str, Any]:
-    return {
-        _snake_case(name): [_LISTS[name](**_fields(item)) for item in value]
-        if name in _LISTS
-        else value
-        for name, value in record.items()
-    }
+    return {_snake_case(name): _value(name, value) for name, value in record.items()}
 
 
 def read_fields(text: str) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from importlib import metadata, resources
+from types import SimpleNamespace
+from typing import get_type_hints
 
 import pytest
 from servers import free_port, redis_server, until
@@ -119,13 +121,15 @@ def test_a_declaration_wins_and_a_bad_one_is_refused(client, lock):
 
 
 def assert_typed(record):
-    declared = type(record).__annotations__
+    declared = get_type_hints(type(record))
     assert set(vars(record)) <= set(declared), type(record)
     for name in declared:
         if isinstance(value := getattr(record, name), list):
             for item in value:
                 if not isinstance(item, int):
                     assert_typed(item)
+        elif isinstance(value, SimpleNamespace):
+            assert_typed(value)
 
 
 def test_a_status_has_the_fields_that_its_type_names(client, tracker):

@@ -5,7 +5,7 @@ import pytest
 from servers import until
 from support import usage
 
-from penstock_client import InvalidArgument, PermitLost
+from penstock_client import InvalidArgument, PermitLost, WaitTimeout
 
 # So slow that nothing comes back during a test.
 TOKENS = {"name": "tokens", "limit": 1000, "periodSeconds": 86400, "burst": 1000}
@@ -76,6 +76,24 @@ def test_a_back_off_keeps_waiters_until_it_is_cleared(lock):
         waiter.result()
     assert status.waiting_for == "back-off"
     assert 500_000 < status.back_off_ms <= 600_000
+
+
+def test_a_status_and_a_timeout_give_the_verdict_of_a_key(client):
+    lock = client.lock("api", max_locks=1, key="acme")
+    lock.back_off(600)
+    (back_off,) = lock.status().key_back_offs
+    assert back_off.key == "acme" and 500_000 < back_off.left_ms <= 600_000
+    with pytest.raises(WaitTimeout, match=r": its key is in a back-off for .* more$"):
+        lock.acquire(0.2)
+    with ThreadPoolExecutor() as pool:
+        waiter = pool.submit(lambda: lock.acquire(60).release())
+        until(lambda: usage(lock) == (0, 1))
+        status = lock.status()
+        lock.clear_back_off()
+        waiter.result()
+    for verdict in (status.verdict, status.waiters[0]):
+        assert (verdict.waiting_for, verdict.blocked_key) == ("back-off", "acme")
+        assert verdict.left_ms > 500_000 and "back-off" in verdict.reason
 
 
 async def test_a_back_off_is_for_its_key_and_ends_by_itself(client):

@@ -20,8 +20,10 @@ def test_it_is_busy_for_everyone_until_the_last_guard_ends(tracker):
     first, second = tracker.increment().acquire(), tracker.increment().acquire()
     first.release()
     assert elsewhere.is_blocked()
-    with pytest.raises(WaitTimeout):
+    with pytest.raises(WaitTimeout, match="in flight"):
         elsewhere.wait_if_blocked(0.05)
+    status = elsewhere.status()
+    assert (status.verdict.waiting_for, status.gate_verdict) == ("work", None)
     second.release()
     assert not elsewhere.is_blocked()
 
