@@ -8,6 +8,7 @@ mod fast_path;
 mod features;
 mod holding;
 mod layers;
+mod load;
 mod mistakes;
 mod model;
 mod stored;

@@ -7,11 +7,13 @@
 local layout, History = use('layout'), use('history')
 local call, unpack, read_op, read_line = redis.call, unpack, layout.read_op, layout.read_line
 local NEVER, GIVE_BACK, DEFAULT_LEASE = layout.NEVER, layout.op.GIVE_BACK, use('settings').DEFAULT_LEASE
+local read_totals, read_config, read_terms = layout.read_totals, layout.read_config, layout.read_terms
+local read_numbers, entry_on_terms, TOTALS_FIELD = layout.read_numbers, layout.entry_on_terms, layout.TOTALS_FIELD
 local held_back_until = History.held_back_until
 
 -- The arguments of HSET and HDEL. Growing a list costs more than filling it, so these are kept, for their size alone:
 -- a call reads only as far as it has written.
-local sets, deletes = { layout.TOTALS_FIELD, '', '', '' }, { '' }
+local sets, deletes = { TOTALS_FIELD, '', '', '' }, { '' }
 
 -- `lines` has the weight held under each key and `lows` its lowest limit, by its line's place among the fields.
 local function save_lines(request, lines, lows)
@@ -28,8 +30,8 @@ end
 -- Gives the answer and where the plan goes on, or nil. batch.lua describes `request`.
 return function(history, request, at)
   local now, values = history.now, request.values
-  local held, waiting, lowest, keyed_held, keyed_waiting, _, due, flags, written_at, longest = layout.read_totals(values[1])
-  local limit, lease, suspended, _, min_replicas, _, per_key, has_features = layout.read_config(values[2])
+  local held, waiting, lowest, keyed_held, keyed_waiting, _, due, flags, written_at, longest = read_totals(values[1])
+  local limit, lease, suspended, _, min_replicas, _, per_key, has_features = read_config(values[2])
   if keyed_waiting + flags > 0 or suspended or has_features or due <= now or written_at > now then return nil end
   local refuses_keys, may_be_held_back = limit and not per_key, history.lost_at ~= 0
   if (waiting > 0 and min_replicas > 0) or (refuses_keys and keyed_held > 0) then return nil end
@@ -54,7 +56,7 @@ return function(history, request, at)
     local change = 0
     if code == GIVE_BACK then
       if not value then return nil end
-      local _, token, _, _, freed = layout.read_numbers(value)
+      local _, token, _, _, freed = read_numbers(value)
       if token == 0 then return nil end
       change, delete_count = -freed, delete_count + 1
       deletes[delete_count] = id
@@ -63,7 +65,7 @@ return function(history, request, at)
       if value then return nil end
       if terms ~= args[request.bodies_at + body] then
         terms = args[request.bodies_at + body]
-        _, weight, own_limit, entry_lease, rank = layout.read_terms(terms, 1)
+        _, weight, own_limit, entry_lease, rank = read_terms(terms, 1)
         if lease then
           entry_lease = lease
         elseif own_limit == 0 then
@@ -87,7 +89,7 @@ return function(history, request, at)
         if in_line + weight > room then return nil end
         change = weight
       end
-      sets[set_count + 1], sets[set_count + 2] = id, layout.entry_on_terms(expiry, crowd and 0 or tick, tick, terms)
+      sets[set_count + 1], sets[set_count + 2] = id, entry_on_terms(expiry, crowd and 0 or tick, tick, terms)
       set_count, tick = set_count + 2, tick + 1
     end
     if line == 0 then
@@ -111,16 +113,15 @@ return function(history, request, at)
   end
 
   if soonest < due then due = soonest end
-  local is_empty = held + keyed_held + waiting == 0
-  if is_empty then due, longest = NEVER, 0 end
-  if is_empty and not values[2] then
-    call('DEL', request.hash)
+  if held + keyed_held + waiting == 0 then
+    due, longest = NEVER, 0
+    call('HDEL', request.hash, TOTALS_FIELD, unpack(deletes, 1, delete_count))
   else
     sets[2] = layout.totals(held, waiting, lowest, keyed_held, 0, 0, due, 0, now, longest)
     call('HSET', request.hash, unpack(sets, 1, set_count))
     if delete_count > 0 then call('HDEL', request.hash, unpack(deletes, 1, delete_count)) end
-    if lines then save_lines(request, lines, lows) end
   end
+  if lines then save_lines(request, lines, lows) end
   if crowd then return Crowd.close(crowd, history, request, due, longest, held, waiting, keyed_held), at end
   return layout.all_granted(first_tick, longest, values[2] or ''), at
 end

@@ -209,7 +209,9 @@ function Pool.save(pool)
   local flags = pool.watched * WATCHED + (pool.is_paced and PACED or 0) + (is_sweeping and SWEEPING or 0)
   local totals = layout.totals(plain.held, plain.waiting, plain.lowest, pool.keyed_held, pool.keyed_waiting, pool.shares,
     pool.due, flags, pool.now, pool.longest)
-  local sets, set_count, deletes = { layout.TOTALS_FIELD, totals }, 2, {}
+  -- Totals that say nothing are not stored.
+  pool.unsaved[layout.TOTALS_FIELD] = not (Pool.is_empty(pool) and flags == 0 and pool.due == NEVER) and totals
+  local sets, set_count, deletes = {}, 0, {}
   for field, value in pairs(pool.unsaved) do
     if value then
       sets[set_count + 1], sets[set_count + 2] = field, type(value) == 'table' and layout.entry(value) or value

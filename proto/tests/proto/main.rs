@@ -3,4 +3,5 @@
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
 
 mod fast_path;
+mod load;
 mod simulation;

@@ -7,6 +7,9 @@ cases![
     a_timeout_at_the_total_names_the_holders_of_other_keys,
     a_timeout_keeps_its_cause_once_the_waiter_has_left,
     a_keys_back_off_is_blamed_for_that_key_alone,
+    each_waiter_has_its_own_cause,
+    a_keys_back_off_shows_while_nobody_waits,
+    a_drain_says_whether_it_waits_for_work_a_block_or_another_drain,
     a_line_names_three_holders_and_counts_the_rest,
     a_drainer_is_named_and_can_be_revoked,
     a_drainer_that_still_waits_is_named_and_can_be_revoked,
@@ -75,6 +78,59 @@ async fn a_keys_back_off_is_blamed_for_that_key_alone(fleet: Fleet) {
     assert_eq!(refusal(&paused).await.obstacle(), Some(&Obstacle::BackOff));
     let error = refusal(&full).await;
     assert!(error.obstacle() == Some(&Obstacle::Full) && !error.to_string().contains("back-off"), "{error}");
+}
+
+async fn each_waiter_has_its_own_cause(fleet: Fleet) {
+    let mut hourly = Rate::new("requests", 2, 7200).unwrap();
+    hourly.per_key = true;
+    let rates = Rates::new(vec![hourly]).unwrap();
+    declare_lock(&fleet.a, 1, |spec| (spec.rates, spec.max_total) = (rates, MaxTotal::new(1).ok())).await;
+    let [spent, paused, full, other] = ["spent", "paused", "full", "other"].map(|key| under(&fleet.b, 1, key));
+    spent.acquire().await.unwrap().release().await.unwrap();
+    paused.back_off(Lock::LONGEST_BACK_OFF).await.unwrap();
+    let _held = full.acquire().await.unwrap();
+    let _waiters = [enqueue(&full).await, enqueue(&spent).await, enqueue(&paused).await, enqueue(&other).await];
+
+    let (status, rate) = (full.status().await.unwrap(), Obstacle::Rate(RateName::new("requests").unwrap()));
+    let causes = [
+        (&full, Obstacle::Full, Some("full")),
+        (&spent, rate, Some("spent")),
+        (&paused, Obstacle::BackOff, Some("paused")),
+        (&other, Obstacle::Total, None),
+    ];
+    assert_eq!((status.waiters.len(), status.waiting_for), (4, Some(Obstacle::Total)));
+    for (waiter, (lock, obstacle, key)) in status.waiters.iter().zip(causes) {
+        let verdict = waiter.verdict.as_ref().unwrap();
+        assert_eq!((&verdict.waiting_for, verdict.blocked_key.as_ref().map(Key::as_str)), (&obstacle, key));
+        assert_eq!(timed_out(async || lock.acquire().timeout(BRIEF).await).await.obstacle(), Some(&obstacle));
+    }
+}
+
+async fn a_keys_back_off_shows_while_nobody_waits(fleet: Fleet) {
+    let paused = under(&fleet.a, 1, "x");
+    paused.back_off(Lock::LONGEST_BACK_OFF).await.unwrap();
+    let status = paused.status().await.unwrap();
+    let [back_off] = &status.key_back_offs[..] else { panic!("{status:?}") };
+    assert!(back_off.key.as_str() == "x" && (3_000_000..=3_600_000).contains(&back_off.left_ms), "{back_off:?}");
+    assert!(status.why_waiting(Some(&back_off.key)).unwrap().contains("back-off") && status.available);
+    paused.clear_back_off().await.unwrap();
+    assert!(paused.status().await.unwrap().key_back_offs.is_empty());
+}
+
+async fn a_drain_says_whether_it_waits_for_work_a_block_or_another_drain(fleet: Fleet) {
+    let b = tracker(&fleet.b);
+    let cause = async || b.drain().timeout(Duration::ZERO).await.unwrap_err().obstacle().cloned();
+    let guard = b.increment().await.unwrap();
+    assert_eq!(cause().await, Some(Obstacle::Work));
+    drop(guard);
+    let drain = b.drain().await.unwrap();
+    assert_eq!(cause().await, Some(Obstacle::Drain));
+    drop(drain);
+    b.set_blocked().await.unwrap();
+    let _draining = tokio::spawn(b.drain());
+    eventually_async("the gate closes", async || b.status().await.unwrap().gate_closed).await;
+    let verdict = b.status().await.unwrap().drainers.remove(0).verdict.unwrap();
+    assert_eq!((verdict.waiting_for, cause().await), (Obstacle::Blocked, Some(Obstacle::Blocked)));
 }
 
 async fn a_line_names_three_holders_and_counts_the_rest(fleet: Fleet) {
