@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::support::*;
 
 const ENTRIES: &str = "penstock:{0}:v1:lock:default/database";
+const QUEUE: &str = "penstock:{0}:v1:lock:default/database:queue";
 
 /// One permit stays held, so that the lock itself is never simply deleted.
 #[tokio::test]
@@ -45,7 +46,8 @@ async fn a_million_keys_used_once_under_a_total_and_their_own_rates_leave_nothin
     client.declare(&name("database"), spec.into(), None).await.unwrap();
     let lock = database(&client);
     let memory = || redis.info("used_memory").unwrap().parse::<u64>().unwrap();
-    let fields = || redis.query::<u64>(&["HLEN", ENTRIES]);
+    // An idle key has two members of the queue in place of a field.
+    let fields = || redis.query::<u64>(&["HLEN", ENTRIES]) + redis.query::<u64>(&["ZCARD", QUEUE]).div_ceil(2);
     lock.status().await.unwrap();
     let (memory_before, fields_before) = (memory(), fields());
 
