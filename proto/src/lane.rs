@@ -168,11 +168,6 @@ impl Lane {
         }
     }
 
-    /// Whether requests have lately come in numbers.
-    pub fn is_loaded(&self) -> bool {
-        self.load.peak >= MIN_SPLIT
-    }
-
     pub fn is_idle(&self) -> bool {
         self.in_flight.is_empty() && self.backlog.is_empty() && self.background.is_empty()
     }

@@ -69,10 +69,7 @@ end
 -- Writes the queue, tells the new holders, and gives the outcomes and the view. `waiting` is as it will be.
 function Crowd.close(crowd, history, request, due, longest, held, waiting, keyed_held)
   local joins, admitted = crowd.joins, crowd.admitted
-  if joins > 0 then
-    call('ZADD', request.queue, unpack(joining, 1, 2 * joins))
-    Queue.index_if_crowded(request.queue, waiting + admitted - joins, waiting + admitted)
-  end
+  if joins > 0 then call('ZADD', request.queue, unpack(joining, 1, 2 * joins)) end
   if admitted > 0 then
     call('ZREM', request.queue, unpack(crowd.members, 1, admitted))
     local outbox = Outbox.of(request, history)

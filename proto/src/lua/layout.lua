@@ -60,7 +60,6 @@ local TOTALS = '>BI8I4I4I8I4I4I8BI8I4'
 -- Redis keeps a hash of short values as a list, which it searches from the start. Once there is a crowd, padding
 -- makes it a table.
 local CROWD, CROWDED_TOTALS, PADDING = 16, TOTALS .. 'c0', string.rep('\0', 65 - size(TOTALS))
-layout.CROWD = CROWD
 
 -- held, waiting, lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest
 function layout.read_totals(value)

@@ -52,7 +52,6 @@ function Pool.open(history, outbox, hash, queue_key, stored)
     -- No lease ends before `due`. `low` is the same for what the sweep now at `cursor` has seen.
     due = due, low = NEVER, cursor = 0, was_sweeping = flags >= SWEEPING,
     longest = longest, -- in ms, of the leases in use that are over the default and not the declared one; or 0
-    waited = waiting + keyed_waiting, -- before this call
     watched = flags % PACED, is_paced = flags % SWEEPING >= PACED,
     written_at = written_at, existed = stored[layout.TOTALS_FIELD] or stored[layout.CONFIG_FIELD],
     entries = {}, -- id -> its entry, or false
@@ -193,7 +192,6 @@ end
 
 function Pool.save(pool)
   Queue.save(pool.queue)
-  Queue.index_if_crowded(pool.queue.key, pool.waited, pool.plain.waiting + pool.keyed_waiting)
   if not pool.must_save then return end
   -- A sweep that is due also has a paced lock's records to visit.
   if Pool.is_empty(pool) and not (pool.pace and pool.pace.record_count > 0 and pool.due <= pool.now) then

@@ -41,17 +41,6 @@ function Queue.save(queue)
   if next(queue.pending) then write(queue, true) end
 end
 
--- Redis keeps a short set of short members as a list, which it searches from the start for each that joins. A long
--- member makes it a table until it is next empty or loaded. This one is under no prefix.
-local CROWD, LONG_MEMBER = use('layout').CROWD, string.rep('\255', 65)
-
--- Is called after members were added to the set at `key`, with how many waited before and after.
-function Queue.index_if_crowded(key, before, after)
-  if before >= CROWD or after < CROWD then return end
-  call('ZADD', key, '0', LONG_MEMBER)
-  call('ZREM', key, LONG_MEMBER)
-end
-
 -- Up to `most` members of the set at `key` with this prefix, in order, and after `after` if that is given.
 function Queue.stored(key, prefix, most, after)
   return call('ZRANGEBYLEX', key, after and '(' .. after or '[' .. prefix, '(' .. prefix .. LAST, 'LIMIT', '0', most)

@@ -175,10 +175,6 @@ impl Driver {
                 }
                 request = self.requests.recv(), if !self.is_closed && self.lane.has_room() => {
                     request.into_iter().for_each(|request| self.lane.push(request));
-                    if self.lane.is_loaded() {
-                        // The other callers that the last reply woke are about to send too.
-                        tokio::task::yield_now().await;
-                    }
                 }
             }
         }
