@@ -27,6 +27,19 @@ pub struct Verdict {
     /// Whether it is a rate of which over 5% goes unused, because its `burst` is too small.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub burst_too_small: bool,
+    /// Whether it is a hold-back that `penstock init` would end, if Redis is new.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub found_empty: bool,
+    /// Whether it is one key's own, where requests that name none count as one more.
+    #[serde(skip)]
+    is_of_key: bool,
+}
+
+impl Verdict {
+    /// Whether the same is in the way of a request under `key`.
+    pub fn applies_to(&self, key: Option<&Key>) -> bool {
+        !self.is_of_key || self.blocked_key.as_ref() == key
+    }
 }
 
 #[doc(hidden)]
@@ -86,13 +99,13 @@ impl Verdict {
         let left = millis(view.held_back(lease)?);
         let (rounded, why) = (age(left.max(1).next_multiple_of(1000)), why_held_back(view.found_empty));
         let reason = format!("held back for up to {rounded} more, {why}");
-        Some(Self { left_ms: Some(left), ..Self::new(Obstacle::Recovering, reason) })
+        Some(Self { left_ms: Some(left), found_empty: view.found_empty, ..Self::new(Obstacle::Recovering, reason) })
     }
 
     fn of_permit(view: &View, line: &Line, key: Option<&Key>) -> Option<Self> {
         let Line { held, limit, weight, delay, .. } = line;
         let key = key.filter(|_| !view.refuses_keys());
-        let own = |verdict| Self { blocked_key: key.cloned(), ..verdict };
+        let own = |verdict| Self { blocked_key: key.cloned(), is_of_key: !view.refuses_keys(), ..verdict };
         if let Some(verdict) = view.pacing.as_ref().and_then(|pacing| Self::back_off("", millis(pacing.delay.back_off)))
         {
             return Some(verdict);
@@ -127,7 +140,7 @@ impl Verdict {
     }
 
     pub fn key_back_off(key: &Key, left_ms: u64) -> Option<Self> {
-        Some(Self { blocked_key: Some(key.clone()), ..Self::back_off("its key is ", left_ms)? })
+        Some(Self { blocked_key: Some(key.clone()), is_of_key: true, ..Self::back_off("its key is ", left_ms)? })
     }
 
     fn back_off(whose: &str, left_ms: u64) -> Option<Self> {
@@ -144,7 +157,8 @@ impl Verdict {
     }
 
     fn new(waiting_for: Obstacle, reason: impl Into<String>) -> Self {
-        Self { waiting_for, reason: reason.into(), blocked_key: None, left_ms: None, burst_too_small: false }
+        let (blocked_key, left_ms, burst_too_small, found_empty, is_of_key) = Default::default();
+        Self { waiting_for, reason: reason.into(), blocked_key, left_ms, burst_too_small, found_empty, is_of_key }
     }
 }
 

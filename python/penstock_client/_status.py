@@ -35,6 +35,8 @@ class Verdict(SimpleNamespace):
     """What is left of a back-off or a hold-back."""
     burst_too_small: bool = False
     """Whether it is a rate of which over 5% goes unused because of its `burst`."""
+    found_empty: bool = False
+    """Whether it is a hold-back that `init` would end, if Redis is new."""
 
 
 class _Waiting(SimpleNamespace):
@@ -45,6 +47,7 @@ class _Waiting(SimpleNamespace):
     blocked_key: str | None = None
     left_ms: int | None = None
     burst_too_small: bool = False
+    found_empty: bool = False
 
 
 class Waiter(_Waiting):

@@ -26,15 +26,11 @@ impl LockStatus {
     /// nobody holds and nothing else is in the way. It is one line, with control characters escaped.
     pub fn why_waiting(&self, key: Option<&Key>) -> Option<String> {
         let takes_keys = self.spec.as_ref().is_none_or(|spec| spec.takes_keys());
-        let is_its_own = |verdict: &&Verdict| match verdict.waiting_for {
-            Obstacle::Full if takes_keys => verdict.blocked_key.as_ref() == key,
-            _ => verdict.blocked_key.as_ref().is_none_or(|blocked| Some(blocked) == key),
-        };
         let back_off = self.key_back_offs.iter().find(|back_off| Some(&back_off.key) == key);
         let back_off = back_off.and_then(|back_off| Verdict::key_back_off(&back_off.key, back_off.left_ms));
         let first = self.waiters.iter().find(|waiter| waiter.key.as_ref() == key);
         let verdict = first.and_then(|first| first.verdict.as_ref());
-        let verdict = verdict.or(self.verdict.as_ref().filter(is_its_own)).or(back_off.as_ref());
+        let verdict = verdict.or(self.verdict.as_ref().filter(|verdict| verdict.applies_to(key))).or(back_off.as_ref());
         line(verdict, name_holders(&self.holders, takes_keys.then_some(key), verdict))
     }
 }

@@ -46,7 +46,7 @@ fn cause<'a>(lock: &'a LockStatus, pod: &Pod) -> Option<(Reason, &'a str)> {
             None if lock.key_back_offs.iter().any(|back_off| Some(&back_off.key) == key) => {
                 return Some((Reason::BackingOff, "its key is in a back-off"));
             }
-            None => lock.verdict.as_ref().filter(|verdict| verdict.blocked_key.is_none()),
+            None => lock.verdict.as_ref().filter(|verdict| verdict.applies_to(key)),
         },
     }?;
     let reason = match verdict.waiting_for {

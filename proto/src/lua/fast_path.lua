@@ -38,8 +38,8 @@ return function(history, request, at)
   if may_be_held_back and held_back_until(history, lease and lease > longest and lease or longest) then return nil end
 
   local args, plan, fields_at = request.args, request.plan, request.fields_at
-  local Crowd = waiting > 0 and use('fast_queue')
-  local crowd = Crowd and Crowd.open(limit or lowest, lease)
+  local FastQueue = waiting > 0 and use('fast_queue')
+  local queueing = FastQueue and FastQueue.open(limit or lowest, lease)
   local first_tick = History.next_tick(history)
   local tick, set_count, delete_count, soonest, lines, lows = first_tick, 2, 0, NEVER, nil, nil
   local terms, weight, own_limit, rank, entry_lease, expiry -- of the last request, which the next is likely to share
@@ -48,7 +48,7 @@ return function(history, request, at)
     code, may_queue, wants_place, body, line, at = read_op(plan, at)
     local id, value, in_line, low = args[fields_at + i], values[i + 2], held, lowest
     if line ~= 0 then
-      if crowd or refuses_keys then return nil end
+      if queueing or refuses_keys then return nil end
       if not lines then lines, lows = {}, {} end
       in_line, low = lines[line], lows[line]
       if not in_line then in_line, _, low = read_line(values[line + 2]) end
@@ -60,7 +60,7 @@ return function(history, request, at)
       if token == 0 then return nil end
       change, delete_count = -freed, delete_count + 1
       deletes[delete_count] = id
-      if crowd then Crowd.note_release(crowd) elseif in_line == freed then low = 0 end
+      if queueing then FastQueue.note_release(queueing) elseif in_line == freed then low = 0 end
     else
       if value then return nil end
       if terms ~= args[request.bodies_at + body] then
@@ -78,18 +78,18 @@ return function(history, request, at)
         if expiry < soonest then soonest = expiry end
       end
       if own_limit ~= 0 and (low == 0 or own_limit < low) then
-        if crowd and not limit then return nil end
+        if queueing and not limit then return nil end
         low = own_limit
       end
       local room = limit or low
-      if crowd then
+      if queueing then
         if weight > room or may_queue == 0 or wants_place == 1 then return nil end
-        Crowd.join(crowd, id, rank, tick, room - weight, entry_lease)
+        FastQueue.join(queueing, id, rank, tick, room - weight, entry_lease)
       else
         if in_line + weight > room then return nil end
         change = weight
       end
-      sets[set_count + 1], sets[set_count + 2] = id, entry_on_terms(expiry, crowd and 0 or tick, tick, terms)
+      sets[set_count + 1], sets[set_count + 2] = id, entry_on_terms(expiry, queueing and 0 or tick, tick, terms)
       set_count, tick = set_count + 2, tick + 1
     end
     if line == 0 then
@@ -99,15 +99,15 @@ return function(history, request, at)
     end
   end
 
-  if crowd then
+  if queueing then
     local first_expiry
-    held, first_expiry = Crowd.admit(crowd, history, request, held, waiting, longest, tick, sets, set_count)
+    held, first_expiry = FastQueue.admit(queueing, history, request, held, waiting, longest, tick, sets, set_count)
     if not held then return nil end
     if first_expiry < soonest then soonest = first_expiry end
-    local admitted = crowd.admitted
-    set_count, waiting = set_count + 2 * admitted, waiting + crowd.joins - admitted
+    local admitted = queueing.admitted
+    set_count, waiting = set_count + 2 * admitted, waiting + queueing.joins - admitted
     if admitted > 0 then History.grant_up_to(history, tick + admitted - 1) end
-    if crowd.joins > 0 then History.advance_to(history, tick - 1) end
+    if queueing.joins > 0 then History.advance_to(history, tick - 1) end
   elseif tick > first_tick then
     History.grant_up_to(history, tick - 1)
   end
@@ -122,6 +122,6 @@ return function(history, request, at)
     if delete_count > 0 then call('HDEL', request.hash, unpack(deletes, 1, delete_count)) end
   end
   if lines then save_lines(request, lines, lows) end
-  if crowd then return Crowd.close(crowd, history, request, due, longest, held, waiting, keyed_held), at end
+  if queueing then return FastQueue.close(queueing, history, request, due, longest, held, waiting, keyed_held), at end
   return layout.all_granted(first_tick, longest, values[2] or ''), at
 end

@@ -233,14 +233,12 @@ end
 
 -- kind, the number of operations, and of fields to read, at
 function layout.read_resource(plan, at)
-  local kind, ops_high, ops, fields_high, fields = byte(plan, at, at + 4)
-  return kind, ops_high * 256 + ops, fields_high * 256 + fields, at + 5
+  return unpack_from('>BHH', plan, at)
 end
 
 -- code, may_queue, wants_place, which body, which of the fields is its key's line (0 for none), at
 function layout.read_op(plan, at)
-  local code, may_queue, wants_place, body_high, body, line_high, line = byte(plan, at, at + 6)
-  return code, may_queue, wants_place, body_high * 256 + body, line_high * 256 + line, at + 7
+  return unpack_from('>BBBHH', plan, at)
 end
 
 -- stamp, token, the parent's id, where the terms start

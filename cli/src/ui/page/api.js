@@ -11,7 +11,7 @@
  *   matched: number, rows: Row[]}} Overview
  *
  * @typedef {{waitingFor: string, reason: string, blockedKey?: string, leftMs?: number,
- *   burstTooSmall?: boolean}} Verdict Why someone waits. The page never works that out by itself.
+ *   burstTooSmall?: boolean, foundEmpty?: boolean}} Verdict Why someone waits. The page never works that out by itself.
  * @typedef {{instance: string, key?: string | null, note: string | null}} Someone
  * @typedef {Someone & {token: number, weight: number, heldMs: number, maxLocks?: number}} Holder
  * @typedef {Someone & Partial<Verdict> & {weight: number, priority: number, waitedMs: number, maxLocks?: number}} Waiter

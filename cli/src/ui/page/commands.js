@@ -102,11 +102,9 @@ function limitToChange(lock) {
   return ["Declare it, with a limit of", limit, (maxLocks) => ({ maxLocks })];
 }
 
-/** A hold-back's reason names the command if it would help. @param {Partial<Verdict> | undefined} verdict @returns {Offer[]} */
+/** @param {Partial<Verdict> | undefined} verdict @returns {Offer[]} */
 function initialising(verdict) {
-  const command = "penstock init";
-  const helps = verdict?.waitingFor === "recovering" && verdict.reason?.includes(command);
-  return helps ? [{ label: "If this Redis is new, end the hold-back", command }] : [];
+  return verdict?.foundEmpty ? [{ label: "If this Redis is new, end the hold-back", command: "penstock init" }] : [];
 }
 
 /** @param {Id} id @param {Lock} lock @param {Typed | null} typed @returns {Offer} */
