@@ -52,9 +52,7 @@ pub enum Retry {
 enum Link {
     Down,
     /// One call at a time, until the first is answered.
-    Opening {
-        missed_pushes: bool,
-    },
+    Opening,
     Open,
 }
 
@@ -152,17 +150,17 @@ impl Lane {
         }
     }
 
-    /// There is a connection, with new subscriptions or those from before. Gives its first call, which may be empty.
-    pub fn connected(&mut self, is_resubscribed: bool, now: Instant) -> &Call {
+    /// There is a connection, with new subscriptions. Gives its first call, which may be empty.
+    pub fn connected(&mut self, now: Instant) -> &Call {
         self.history.reconnect();
-        self.link = Link::Opening { missed_pushes: is_resubscribed && self.was_open };
+        self.link = Link::Opening;
         self.send(MAX_OPS, now)
     }
 
     /// Whether another call may be under way.
     pub fn has_room(&self) -> bool {
         match (self.link, self.track) {
-            (Link::Down | Link::Opening { .. }, _) => false,
+            (Link::Down | Link::Opening, _) => false,
             (Link::Open, Track::Main) => self.in_flight.len() < MAX_IN_FLIGHT,
             (Link::Open, Track::Confirm) => self.in_flight.is_empty(),
         }
@@ -221,7 +219,7 @@ impl Lane {
         let call = self.in_flight.front()?;
         let reply = wire::read_reply(reply, call.nonce, &call.ops())?;
         let (requests, continuity) = (self.in_flight.pop_front()?.requests, self.history.note(&reply.header));
-        let missed_pushes = self.link == Link::Opening { missed_pushes: true };
+        let missed_pushes = self.link == Link::Opening && self.was_open;
         (self.link, self.was_open) = (Link::Open, true);
         let needs_resync = self.track == Track::Main && (missed_pushes || continuity != Continuity::Unbroken);
         Some(Answers { requests, reply, confirmed, needs_resync, has_gap: continuity == Continuity::Gap })

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use crate::exit::Exit;
 
 /// An explanation is not worth a long wait of its own.
-const PATIENCE: Duration = Duration::from_secs(2);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why a request waits.
 #[derive(Default)]
@@ -55,7 +55,7 @@ pub fn is_hold_back(verdict: &Verdict) -> bool {
 
 /// What keeps a request under `key` out, with a line for each lock.
 pub async fn locks(locks: &[Lock], key: Option<&Key>) -> Reasons {
-    let statuses = timeout(PATIENCE, join_all(locks.iter().map(Lock::status))).await.unwrap_or_default();
+    let statuses = timeout(STATUS_TIMEOUT, join_all(locks.iter().map(Lock::status))).await.unwrap_or_default();
     let lines = statuses.iter().flatten().filter_map(|lock| Some(format!("{}: {}", lock.name, lock.why_waiting(key)?)));
     let mut verdicts = statuses.iter().flatten().filter_map(|lock| {
         let first = lock.waiters.iter().find(|waiter| waiter.key.as_ref() == key);
@@ -75,7 +75,7 @@ pub async fn gate(tracker: &Tracker) -> Reasons {
 }
 
 async fn of_tracker(tracker: &Tracker, why: fn(TrackerStatus) -> (Option<String>, Option<Verdict>)) -> Reasons {
-    let Ok(Ok(status)) = timeout(PATIENCE, tracker.status()).await else { return Reasons::default() };
+    let Ok(Ok(status)) = timeout(STATUS_TIMEOUT, tracker.status()).await else { return Reasons::default() };
     let (text, verdict) = why(status);
     Reasons { text: text.unwrap_or_default(), is_held_back: verdict.as_ref().is_some_and(is_hold_back) }
 }

@@ -59,10 +59,10 @@ pub async fn run(context: Arc<Context>, mut role: watch::Receiver<Option<bool>>)
             biased;
             update = updates.recv() => {
                 if !matches!(update, Ok(Update::Changed(_))) {
-                    gate.doubt();
+                    gate.invalidate();
                 }
             }
-            Ok(()) = health.changed() => gate.doubt(),
+            Ok(()) = health.changed() => gate.invalidate(),
             Ok(()) = role.changed() => {
                 gate.set_role(*role.borrow_and_update() == Some(true));
                 if gate.leads {
@@ -153,8 +153,8 @@ impl Gate {
         self.tell_all(|_| Some(News::Leading(false)));
     }
 
-    fn doubt(&mut self) {
-        self.tell_all(|_| Some(News::Doubt));
+    fn invalidate(&mut self) {
+        self.tell_all(|_| Some(News::Invalidate));
         // An older snapshot brings back the permits of pods that have ended.
         self.sweep_at = Instant::now();
     }
@@ -201,7 +201,7 @@ impl Gate {
             tracing::info!(namespace = self.scopes[index].namespace.as_deref(), "admitting gated pods");
         } else {
             // Redis may have restarted together with the leader, whose Lease lasts about as long as the hold-back.
-            self.tell_all(|lock| self.scopes[index].covers(lock).then_some(News::Doubt));
+            self.tell_all(|lock| self.scopes[index].covers(lock).then_some(News::Invalidate));
         }
     }
 
@@ -245,7 +245,7 @@ impl Gate {
 
     fn on_swept(&mut self, outcome: penstock_core::Result<Vec<ResourceId>>) {
         match outcome {
-            Ok(locks) => locks.into_iter().for_each(|lock| self.tell(lock, News::Doubt)),
+            Ok(locks) => locks.into_iter().for_each(|lock| self.tell(lock, News::Invalidate)),
             Err(error) => {
                 tracing::warn!(%error, "cannot search Redis for the permits of pods");
                 self.sweep_at = Instant::now() + SWEEP_RETRY;

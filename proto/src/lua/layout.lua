@@ -57,9 +57,9 @@ function layout.read_removal(removed, at)
 end
 
 local TOTALS = '>BI8I4I4I8I4I4I8BI8I4'
--- Redis keeps a hash of short values as a list, which it searches from the start. Once there is a crowd, padding
+-- Redis keeps a hash of short values as a list, which it searches from the start. Once it has many, padding
 -- makes it a table.
-local CROWD, CROWDED_TOTALS, PADDING = 16, TOTALS .. 'c0', string.rep('\0', 65 - size(TOTALS))
+local PAD_FROM, PADDED_TOTALS, PADDING = 16, TOTALS .. 'c0', string.rep('\0', 65 - size(TOTALS))
 
 -- held, waiting, lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest
 function layout.read_totals(value)
@@ -68,7 +68,7 @@ function layout.read_totals(value)
 end
 
 function layout.totals(held, waiting, lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest)
-  return pack(held + waiting + keyed_held + keyed_waiting < CROWD and TOTALS or CROWDED_TOTALS, FORMAT, held, waiting,
+  return pack(held + waiting + keyed_held + keyed_waiting < PAD_FROM and TOTALS or PADDED_TOTALS, FORMAT, held, waiting,
     lowest, keyed_held, keyed_waiting, shares, due, flags, written_at, longest, PADDING)
 end
 

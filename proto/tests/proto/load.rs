@@ -82,7 +82,7 @@ fn the_renewals_of_many_waiters_come_in_steps_and_keep_nothing_else_waiting() {
     assert!(client.catch_up(LEASE / 4, |request| lane.push(request)) >= 97);
     lane.push(Request::new(&client.lock, Op::Read { watch: false }, ReplyTo::Caller(7), client.start));
 
-    let first = &lane.connected(true, client.start + LEASE / 4).requests;
+    let first = &lane.connected(client.start + LEASE / 4).requests;
     assert_eq!(first.len(), 256);
     assert!(matches!((first[0].reply_to, first[1].reply_to), (ReplyTo::Claim(100_001), ReplyTo::Caller(7))));
 }

@@ -12,7 +12,10 @@ use std::{
 use futures::{StreamExt, stream::FuturesOrdered};
 use parking_lot::Mutex;
 use redis::{Value, cmd};
-use tokio::sync::mpsc::{UnboundedReceiver, error::TryRecvError};
+use tokio::{
+    sync::mpsc::{UnboundedReceiver, error::TryRecvError},
+    task::unconstrained,
+};
 
 use super::{
     fault::{Fault, Remedy},
@@ -75,16 +78,14 @@ pub(super) struct Driver {
     /// Whether the client is gone. What it left is still sent, if Redis is there.
     is_closed: bool,
     is_down: bool,
-    /// The connection that the subscriptions are on.
-    node: Weak<Node>,
     subscriptions: Subscriptions,
 }
 
 impl Driver {
     pub fn new(shared: Arc<Shared>, index: usize, track: Track, requests: UnboundedReceiver<Request>) -> Self {
         let (partition, lane) = (shared.topology.partition(index).into(), Lane::new(track, fastrand::u64(..)));
-        let (is_closed, is_down, node, subscriptions) = Default::default();
-        Self { shared, partition, track, lane, requests, is_closed, is_down, node, subscriptions }
+        let (is_closed, is_down, subscriptions) = Default::default();
+        Self { shared, partition, track, lane, requests, is_closed, is_down, subscriptions }
     }
 
     pub async fn run(mut self) {
@@ -107,9 +108,6 @@ impl Driver {
                 Remedy::None => Retry::None,
                 Remedy::Relocate | Remedy::Reconnect => Retry::UntilTimeout,
             };
-            if retry != Retry::All {
-                self.node = Weak::new();
-            }
             let failed = self.lane.disconnected(retry, Instant::now());
             self.shared.tell(|state, now| {
                 for request in failed {
@@ -123,13 +121,11 @@ impl Driver {
     /// Finds the primary, and makes the first call with the subscriptions ahead of it.
     async fn open(&mut self) -> Result<(Arc<Node>, Via), Fault> {
         let node = self.shared.topology.primary_of(&self.partition, self.track).await?;
-        let is_new = !self.node.ptr_eq(&Arc::downgrade(&node));
-        if is_new && self.track == Track::Main {
+        if self.track == Track::Main {
             self.subscriptions = Subscriptions::new(self.shared.client);
         }
-        self.node = Arc::downgrade(&node);
         self.collect();
-        let mut call = self.lane.connected(is_new, Instant::now()).clone();
+        let mut call = self.lane.connected(Instant::now()).clone();
         call.header.upgrade = self.shared.topology.config.upgrade;
         let (partition, mut via) = (self.partition.clone(), Via::Function);
         let channels = self.subscriptions.needed_for(&call.requests, self.follows_changes());
@@ -155,14 +151,14 @@ impl Driver {
                 let channels = self.subscriptions.needed_for(&call.requests, follows_changes);
                 let command = via.command(call, &partition);
                 let send = async move { node.send(&command).await };
-                replies.push_back(exchange(node, &partition, channels, send, call.replicas_wanted()));
+                // Were tokio to interrupt its first poll, the next call could overtake it.
+                replies.push_back(unconstrained(exchange(node, &partition, channels, send, call.replicas_wanted())));
             }
             tokio::select! {
                 biased;
                 Some(reply) = replies.next() => {
                     if self.deliver(node, reply?).await? && self.track == Track::Main {
                         // Behind a proxy the connection may have outlived its server, and the subscriptions have not.
-                        self.node = Weak::new();
                         return Err(Fault::replaced(&node.address));
                     }
                     on_reply();

@@ -92,7 +92,7 @@ impl Line {
         });
     }
 
-    pub(super) fn doubt(&mut self, pause: Duration) {
+    pub(super) fn invalidate(&mut self, pause: Duration) {
         self.counted = false;
         self.recount_within(pause);
     }

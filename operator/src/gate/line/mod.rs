@@ -48,7 +48,7 @@ pub enum News {
     /// Whether this replica leads, and has reported every pod that a fresh listing found.
     Leading(bool),
     /// Redis may have lost data.
-    Doubt,
+    Invalidate,
 }
 
 /// The end of a call to Kubernetes.
@@ -160,12 +160,12 @@ impl Line {
             News::Vanished(uid) => {
                 self.remove(&uid);
                 if self.leading {
-                    self.doubt(Duration::ZERO);
+                    self.invalidate(Duration::ZERO);
                 }
             }
             News::Leading(true) => {
                 self.leading = true;
-                self.doubt(Duration::ZERO);
+                self.invalidate(Duration::ZERO);
             }
             News::Leading(false) => {
                 self.leading = false;
@@ -173,7 +173,7 @@ impl Line {
                 self.recount_at.take_if(|_| self.counted);
             }
             // A standby reclaims too: there may be no leader, as while the API server is away.
-            News::Doubt => self.doubt(Duration::ZERO),
+            News::Invalidate => self.invalidate(Duration::ZERO),
         }
         Ok(())
     }
@@ -194,7 +194,7 @@ impl Line {
                     self.tell(uid, Reason::PermitGranted, note);
                 } else if self.leading {
                     // Someone else let it through.
-                    self.doubt(Duration::ZERO);
+                    self.invalidate(Duration::ZERO);
                 }
             }
             _ => {}
@@ -236,7 +236,7 @@ impl Line {
     fn on_redis_error(&mut self, error: &penstock_core::Error) {
         tracing::warn!(lock = %self.id, %error, "pods stay gated until Redis can be used");
         self.recount_at = None;
-        self.doubt(REDIS_RETRY);
+        self.invalidate(REDIS_RETRY);
         for member in self.members.values_mut().filter(|member| self.leading && member.pod.stage == Stage::Gated) {
             let note = format!("waits for Redis: {error}");
             member.tell(&self.shared.events, &self.id.namespace, Reason::RedisUnavailable, note);

@@ -72,7 +72,7 @@ impl Line {
         // Without the pods that run, this was no grant under the limit.
         if self.has_lost_a_pod().await? {
             self.leave_queue();
-            self.doubt(Duration::ZERO);
+            self.invalidate(Duration::ZERO);
         } else if let Some(member) = self.members.get(uid) {
             let token = self.permits.hand_over(&member.pod, permit).await?;
             self.lift(uid, token);

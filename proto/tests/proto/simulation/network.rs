@@ -261,7 +261,7 @@ impl World<'_> {
         }
         let client = self.clients.get_mut(&link.0).unwrap();
         (client.wire.is_connected, client.wire.last_arrival) = (true, 0);
-        let call = client.lane.connected(true, instant(self.now)).clone();
+        let call = client.lane.connected(instant(self.now)).clone();
         self.send_call(link.0, &call);
     }
 }
