@@ -254,9 +254,9 @@ impl HoldingRequest {
             };
             holding.0.push(Part::Drain(tracker.name().clone(), drain));
         }
-        // With nothing to give back and nobody to tell, there is no need to find out first whether a gate is closed.
-        let tries = !holding.0.is_empty() || self.on_stage.is_some();
         for (index, (tracker, _)) in self.trackers.iter().enumerate() {
+            // With nothing to give back and nobody to tell, it need not find out first whether the gate is closed.
+            let tries = !holding.0.is_empty() || self.on_stage.is_some() || passed.is_some();
             let guard = match passed.take_if(|(passed, _)| *passed == index) {
                 Some((_, guard)) => guard,
                 None => match self.enter(index, holding, if tries { Duration::ZERO } else { left() }).await {

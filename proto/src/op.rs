@@ -84,10 +84,12 @@ pub enum Op {
         place: bool,
         replicas: u8,
     },
-    /// Removes an entry that was made on these terms. It is submitted once for each.
+    /// Removes an entry that was made on these terms. It is submitted once for each. If its client never took up a
+    /// grant, no work was done under one, and its costs are refunded.
     GiveBack {
         id: EntryId,
         terms: Arc<Terms>,
+        was_held: bool,
     },
     /// Removes an entry; if `token` is not zero, only while it has that token.
     Remove {

@@ -99,6 +99,7 @@ pub(crate) struct State {
     /// By ticket.
     callers: FxHashMap<u64, oneshot::Sender<Answer>>,
     last_ticket: u64,
+    pub is_stopped: bool,
     next_count: Option<Instant>,
     /// When the timer's task wakes by itself.
     alarm_at: Option<Instant>,
@@ -122,6 +123,7 @@ impl State {
 
     /// The backend's runtime has stopped, and requests were dropped unanswered.
     pub fn stop(&mut self, now: Instant) {
+        self.is_stopped = true;
         self.callers.clear();
         self.session.handle(Event::Stopped, now);
     }

@@ -117,7 +117,9 @@ impl Snapshot {
             holders.iter().chain(waiters).filter(|entry| entry.lowest_limit > 0).max_by_key(|entry| entry.stamp);
         let max_locks = spec.as_ref().map(|spec| spec.max_locks.get()).or(latest.map(|entry| entry.lowest_limit));
         let max_locks = max_locks.or(terms.max_locks.map(MaxLocks::get)).unwrap_or(0);
-        let (waiting, held_back, tallies) = (view.waiting + view.keyed_waiting, view.held_back(lease), self.tallies());
+        let (waiting, tallies) = (view.waiting + view.keyed_waiting, self.tallies());
+        // Those behind a waiter with a long lease are held back with it.
+        let held_back = view.held_back(waiters.first().map_or(lease, |first| first.lease.max(lease)));
         let mut keys: Vec<_> =
             tallies.iter().map(|(key, tally)| (Reverse((tally.held, tally.waiting)), *key)).collect();
         keys.sort_unstable();
@@ -183,6 +185,7 @@ impl Snapshot {
         };
         let drains = holders.iter().chain(waiters).filter(|entry| !is_work(entry));
         let held_back = view.held_back(lease);
+        let lease_at_gate = waiters.iter().find(is_work).map_or(lease, |first| first.lease.max(lease));
         let mut instances = Vec::<TrackerInstance>::new();
         for entry in holders.iter().filter(is_work) {
             let count = u64::from(entry.weight);
@@ -199,7 +202,7 @@ impl Snapshot {
             count: view.held,
             idle: view.is_idle(threshold, lease),
             verdict: Verdict::of_busy(view, threshold, lease),
-            gate_verdict: Verdict::of(view, &Line::default(), Mode::Guard, None, lease),
+            gate_verdict: Verdict::of(view, &Line::default(), Mode::Guard, None, lease_at_gate),
             busy_threshold: view.threshold(threshold),
             blocked: view.is_blocked_by_hand(),
             gate_closed: view.is_gate_closed(),

@@ -198,3 +198,15 @@ async fn permits_come_in_the_order_asked_for_and_one_lock_tells_its_place() {
     drop(holding);
     assert_eq!(finish(taking).await.unwrap().permits().count(), 1);
 }
+
+#[tokio::test]
+async fn at_the_gate_of_one_tracker_it_is_not_in_flight_in_another() {
+    let client = Client::memory();
+    let [a, b] = ["a", "b"].map(|name| client.tracker(name).unwrap());
+    let drain = b.drain().await.unwrap();
+    let taking = tokio::spawn(Holding::request().track(a.clone()).track(b.clone()).into_future());
+    until_one_waits_at(&b).await;
+    assert!(!a.is_blocked().await.unwrap());
+    drop(drain);
+    assert_eq!(finish(taking).await.unwrap().parts().len(), 2);
+}

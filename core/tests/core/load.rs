@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use penstock_core::{Client, Key, Lease, Lock, MaxTotal, Obstacle, Rate, Rates};
+use penstock_core::{Client, ErrorKind, Key, Lease, Lock, MaxTotal, Obstacle, Rate, Rates};
 use penstock_testkit::{Proxy, Redis, eventually_async};
 
 use crate::conformance::{BRIEF, LONG, declare_lock, held_and_waiting, lock};
@@ -82,4 +82,17 @@ async fn a_status_reads_no_idle_key_and_their_rates_still_hold() {
 
     declare_lock(&client, 1, |spec| spec.per_key = true).await;
     assert!(redis.keys().iter().all(|key| !key.ends_with(":queue")), "the idle keys outlived their rate");
+}
+
+#[tokio::test]
+async fn a_grant_that_its_client_could_not_take_up_costs_no_rate() {
+    let redis = Redis::start();
+    let client = Client::connect(redis.url()).await.unwrap();
+    let hourly = Rates::new(vec![Rate::new("requests", 1, 3600).unwrap()]).unwrap();
+    declare_lock(&client, 1, |spec| spec.rates = hourly).await;
+    redis.run(&["ACL", "SETUSER", "deaf", "on", ">word", "+@all", "~*", "resetchannels"]);
+    let config = redis.url().replace("://", "://deaf:word@").parse().unwrap();
+    let deaf = Client::builder().lazy(true).connect(config).await.unwrap();
+    assert_eq!(lock(&deaf, 1).acquire().await.unwrap_err().kind(), ErrorKind::Rejected);
+    assert!(lock(&client, 1).acquire().timeout(LONG).await.is_ok());
 }

@@ -40,6 +40,7 @@ pub struct Claim {
     /// How many guards the backend was last told of.
     weight: u32,
     late_grants: u8,
+    was_held: bool,
     /// Whether the backend has no entry, or was told to remove it.
     released: bool,
     /// Whether this step has changed the phase.
@@ -73,6 +74,7 @@ impl Claim {
             replicas: 0,
             weight: 1,
             late_grants: 0,
+            was_held: false,
             released: false,
             wake: false,
         };
@@ -179,6 +181,7 @@ impl Claim {
 
     fn enter(&mut self, phase: Phase) {
         (self.phase, self.wake) = (phase, true);
+        self.was_held |= self.is_held();
     }
 
     fn end(&mut self, ending: Ending) -> Option<Message> {
@@ -190,7 +193,7 @@ impl Claim {
     /// the work may still be stopping.
     fn release(&mut self) -> Option<Message> {
         let may_go = matches!(&self.phase, Phase::Over(ending) if !matches!(ending, Ending::Lost(_)));
-        (may_go && !mem::replace(&mut self.released, true)).then_some(Message::GiveBack)
+        (may_go && !mem::replace(&mut self.released, true)).then_some(Message::GiveBack { was_held: self.was_held })
     }
 
     /// A holder needs no telling: its lease runs out on its own clock.

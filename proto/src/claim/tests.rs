@@ -45,7 +45,7 @@ fn a_holder_that_is_listed_as_a_waiter_reclaims_and_is_told_if_refused() {
     assert_eq!(run.0.valid_until(), run.1 + LEASE * 4 / 5);
     assert_eq!(run.at(252, answer(Outcome::Refused(Box::default()), 1)), None);
     assert!(matches!(run.0.phase(), Phase::Over(Ending::Lost(Loss::Forgotten))));
-    assert_eq!(run.at(253, Event::Abandon), Some(Message::GiveBack));
+    assert_eq!(run.at(253, Event::Abandon), Some(Message::GiveBack { was_held: true }));
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn grants_that_keep_coming_too_late_end_the_wait_and_are_given_back() {
     let mut run = Run::start();
     assert_eq!(run.at(550, answer(GRANTED, 1)), RENEW);
     assert_eq!(run.at(1100, answer(GRANTED, 1)), RENEW);
-    assert_eq!(run.at(1650, answer(GRANTED, 1)), Some(Message::GiveBack));
+    assert_eq!(run.at(1650, answer(GRANTED, 1)), Some(Message::GiveBack { was_held: false }));
     assert!(matches!(run.0.phase(), Phase::Over(Ending::TooSlow { .. })) && run.0.is_finished());
 }
 
@@ -97,7 +97,7 @@ fn a_wait_ends_at_its_deadline_unanswered_and_removes_what_is_made_later() {
     let mut run = Run::start();
     assert_eq!(run.0.next_tick(), Some(run.1 + Duration::from_millis(25_500)));
     assert_eq!(run.at(25_000, TICK), None);
-    assert_eq!(run.at(25_500, TICK), Some(Message::GiveBack));
+    assert_eq!(run.at(25_500, TICK), Some(Message::GiveBack { was_held: false }));
     assert!(matches!(run.0.phase(), Phase::Over(Ending::TimedOut)) && !run.0.is_finished());
     assert_eq!(run.at(25_501, answer(GRANTED, 1)), Some(Message::Remove));
     assert_eq!(run.at(25_502, Event::Abandon), None);

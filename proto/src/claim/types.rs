@@ -128,7 +128,9 @@ pub enum Message {
         weight: u32,
         replicas: u8,
     },
-    GiveBack,
+    GiveBack {
+        was_held: bool,
+    },
     /// A second release, for an entry that may have been made after the first.
     Remove,
 }
@@ -146,7 +148,7 @@ impl Message {
                 Op::Acquire { id, terms: terms.clone(), ask: Ask { may_queue: false, ..ask.clone() }, stamp, token: 0 }
             }
             Self::Renew { weight, replicas } => Op::Renew { id, weight, place: ask.wants_place, replicas },
-            Self::GiveBack => Op::GiveBack { id, terms: terms.clone() },
+            Self::GiveBack { was_held } => Op::GiveBack { id, terms: terms.clone(), was_held },
             Self::Remove => Op::Remove { id, token: 0 },
         }
     }

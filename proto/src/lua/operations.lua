@@ -1,5 +1,5 @@
 -- The operations on one lock or tracker, by their codes. Each takes the pool and the operation's id, body and
--- may_queue. It gives its outcome; or an entry, whose state at the end of the call is the outcome; or a function
+-- first flag. It gives its outcome; or an entry, whose state at the end of the call is the outcome; or a function
 -- that makes the outcome once the pool is saved.
 --
 -- Invariant: every operation names its entry or the version that it expects, so running one twice has the effect
@@ -139,9 +139,12 @@ operations[op.RENEW] = function(pool, id, body)
   return keep(pool, entry)
 end
 
-operations[op.GIVE_BACK] = function(pool, id)
+operations[op.GIVE_BACK] = function(pool, id, _, is_unused)
   local entry = Pool.entry(pool, id)
   if not entry then return MISSING end
+  if is_unused and entry.token ~= 0 and pool.pace then
+    for _, rate in ipairs(pool.rates) do use('pace').settle(pool, entry, rate, 0) end
+  end
   Admission.withdraw(pool, entry)
   return DONE
 end

@@ -77,7 +77,13 @@ impl Pool {
         let outcome = match op {
             Op::Acquire { id, terms, ask, .. } => self.acquire(call, id, terms, ask),
             Op::Renew { id, weight, place, .. } => self.renew(id, *weight, *place),
-            Op::GiveBack { id, .. } => self.release(call, id, 0),
+            Op::GiveBack { id, was_held, .. } => {
+                let charged = self.lines.get(id).filter(|_| !was_held).map(|entry| entry.costs.clone());
+                for refund in charged.iter().flatten().flat_map(|cost| Cost::new(cost.rate().as_str(), 0)) {
+                    self.settle(call, id, &refund);
+                }
+                self.release(call, id, 0)
+            }
             Op::Remove { id, token } => self.release(call, id, *token),
             Op::Warn { id, token } => self.warn(call, id, *token),
             Op::Detach { id, to, ttl } => self.detach(call, id, to, *ttl),

@@ -133,6 +133,8 @@ fn write_resource(plan: &mut Writer, fields: &mut Arguments, bodies: &mut Argume
         let (may_queue, wants_place) = match op {
             Op::Acquire { ask, .. } => (ask.may_queue, ask.wants_place),
             Op::Renew { place, .. } => (false, *place),
+            // The first flag is free for this.
+            Op::GiveBack { was_held, .. } => (!was_held, false),
             _ => (false, false),
         };
         let line = terms_of(op).and_then(|terms| keys.binary_search(&terms.key.as_ref()?).ok());
@@ -155,7 +157,7 @@ fn terms_of(op: &Op) -> Option<&Terms> {
 fn are_plain(ops: &[(&Target, &Op)]) -> bool {
     let mut seen = HashSet::with_capacity_and_hasher(if ops.len() > 1 { ops.len() } else { 0 }, FxBuildHasher);
     ops.iter().all(|(_, op)| match (code(op), op) {
-        (Code::Acquire | Code::GiveBack, Op::Acquire { id, terms, .. } | Op::GiveBack { id, terms }) => {
+        (Code::Acquire | Code::GiveBack, Op::Acquire { id, terms, .. } | Op::GiveBack { id, terms, .. }) => {
             terms.costs.is_empty() && (ops.len() == 1 || seen.insert(id))
         }
         _ => false,

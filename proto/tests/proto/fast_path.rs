@@ -77,13 +77,13 @@ fn random_op(rng: &mut Rng, serial: u64, version: u64, crowd: Option<Option<bool
     let ask = |rng: &mut Rng, may_queue| Ask { wants_place: rng.u8(..20) == 0, ..Ask::new(Mode::Permit, may_queue) };
     match crowd.filter(|_| rng.u8(..20) != 0) {
         Some(None) => return Op::Acquire { id, terms, ask: ask(rng, true), stamp: 0, token: 0 },
-        Some(Some(true)) => return Op::GiveBack { id, terms },
+        Some(Some(true)) => return Op::GiveBack { id, terms, was_held: rng.bool() },
         Some(Some(false)) | None => {}
     }
     match rng.u8(..100) {
         0..20 => Op::Acquire { id, terms, ask: ask(rng, true), stamp: 0, token: 0 },
         20..45 => Op::Acquire { id, terms, ask: ask(rng, false), stamp: 0, token: 0 },
-        45..90 => Op::GiveBack { id, terms },
+        45..90 => Op::GiveBack { id, terms, was_held: rng.bool() },
         90..96 => Op::Renew { id, weight: 1, place: false, replicas: 0 },
         96..98 => Op::Inspect { cursor: 0 },
         _ => {

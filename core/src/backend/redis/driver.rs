@@ -240,14 +240,6 @@ impl Driver {
     }
 }
 
-/// A driver that ends while its client lives was dropped by a runtime that stopped.
-impl Drop for Driver {
-    fn drop(&mut self) {
-        self.requests.close();
-        self.shared.tell(State::stop);
-    }
-}
-
 /// Subscribes, sends a call in the same round trip, and then waits for so many replicas to have it.
 async fn exchange(
     node: &Node,

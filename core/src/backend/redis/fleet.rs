@@ -1,7 +1,7 @@
 //! Connects, and sends each request down the lane of its partition.
 
 use std::{
-    sync::{Arc, OnceLock, atomic::Ordering},
+    sync::{Arc, OnceLock, Weak, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -24,7 +24,7 @@ use super::{
 use crate::{
     Error, EventsFrom, Finding, Namespace, ResourceId, Result,
     proto::{Op, RETRY_TIMEOUT, Request, lane::Track, session::Event},
-    session::{Backend, Extent, Settings, SharedSession},
+    session::{Backend, Extent, Settings, SharedSession, State},
 };
 
 /// How long a first connection that is refused is tried again, and how long all of connecting may take.
@@ -36,8 +36,17 @@ struct Redis {
     runtime: Handle,
     /// A main and a confirming lane for each partition, started on first use.
     lanes: Vec<[OnceLock<mpsc::UnboundedSender<Request>>; 2]>,
-    /// Dropping it ends the dedicated thread, if there is one.
-    _thread: Option<oneshot::Sender<()>>,
+    /// Dropping these ends the task with the [`StopGuard`], and the dedicated thread if there is one.
+    _alive: (oneshot::Sender<()>, Option<oneshot::Sender<()>>),
+}
+
+/// If it is dropped while its client lives, the runtime has stopped, and no request will be answered.
+struct StopGuard(Weak<SharedSession>);
+
+impl Drop for StopGuard {
+    fn drop(&mut self) {
+        self.0.upgrade().inspect(|session| session.with(State::stop));
+    }
 }
 
 fn start_thread() -> Result<(Handle, Option<oneshot::Sender<()>>)> {
@@ -72,12 +81,15 @@ pub(crate) async fn connect(
     let discover = async move { persist(&config, CONNECT_RETRY_TIMEOUT, || Topology::discover(config.clone())).await };
     let discovered = tokio::time::timeout_at(deadline, runtime.spawn(discover)).await.map_err(|_| slow.clone())?;
     let (topology, health) = (discovered.map_err(|_| Error::stopped())??, Arc::<Health>::default());
+    let (alive, dropped) = oneshot::channel();
     let session = SharedSession::new(settings, Some(runtime.clone()), |client, session| {
         topology.listener.get_or_init(|| session.clone());
         let lanes = (0..topology.partitions()).map(|_| Default::default()).collect();
         let shared = Arc::new(Shared { topology, session, client, health: health.clone() });
-        Box::new(Redis { shared, runtime, lanes, _thread: thread })
+        Box::new(Redis { shared, runtime: runtime.clone(), lanes, _alive: (alive, thread) })
     });
+    let guard = StopGuard(Arc::downgrade(&session));
+    runtime.spawn(async move { drop((dropped.await, guard)) });
     if !lazy {
         let first = tokio::time::timeout_at(deadline, session.ask_partition(0, Op::Read { watch: false })).await;
         first.unwrap_or_else(|_| Err(health.last_error.lock().take().unwrap_or(slow)))?;
@@ -91,9 +103,7 @@ impl Redis {
         let partition = usize::from(request.target.hash) % self.lanes.len();
         self.lanes[partition][track as usize].get_or_init(|| {
             let (sender, requests) = mpsc::unbounded_channel();
-            let shared = self.shared.clone();
-            // Made inside the task: a stopped runtime drops that here and now, under the session's mutex.
-            self.runtime.spawn(async move { Driver::new(shared, partition, track, requests).run().await });
+            self.runtime.spawn(Driver::new(self.shared.clone(), partition, track, requests).run());
             sender
         })
     }
@@ -113,10 +123,14 @@ impl Backend for Redis {
         let mut unsent = Vec::new();
         session.peek(|state| {
             while let Some(request) = state.session.poll_transmit() {
-                unsent.extend(self.lane_of(&request).send(request).err());
+                match state.is_stopped {
+                    true => unsent.push(request),
+                    // A channel closes when its runtime stops, which the guard may have yet to report.
+                    false => unsent.extend(self.lane_of(&request).send(request).err().map(|error| error.0)),
+                }
             }
         });
-        for mpsc::error::SendError(request) in unsent {
+        for request in unsent {
             session.with(|state, now| state.session.handle(Event::Answered(request, Err(Error::stopped())), now));
         }
     }
