@@ -120,6 +120,8 @@ operations[op.RESUME] = function(pool, id, body, may_queue)
   local entry = new_entry(pool, id, string.sub(body, terms_at))
   if stamp ~= 0 then entry.stamp = stamp end
   if token ~= 0 then return reclaim(pool, entry, token, old) end
+  -- A waiter's last try that is sent again finds it gone, and must not let it in behind those who have passed it since.
+  if stamp ~= 0 and not (may_queue or old) then return refusal(pool, entry) end
   if stamp == 0 and is_unfit(pool, entry) then return UNFIT end
   if not nested then return enter(pool, entry, may_queue) end
   if old then Pool.extract(pool, old) end

@@ -29,6 +29,7 @@ async fn clients_follow_sentinel_away_from_a_primary_that_still_takes_writes() {
     let scene = Scene::set(topology.config(), FOREVER).await;
     let new = topology.sentinel_failover();
     eventually("the holder moves", || has_database(new));
+    until_counts(&database(&connect(new.config(), FOREVER).await), 1, 3).await;
     scene.assert_intact().await;
     assert_eq!(old.info("role").as_deref(), Some("master"));
     assert_eq!(counts(&database(&connect(new.config(), FOREVER).await)).await, Some((1, 3)));
