@@ -51,12 +51,6 @@ fn no_fault_breaks_a_rule() {
 }
 
 #[test]
-fn a_replayed_last_try_overtakes_nobody() {
-    let verdict = check(&World::run(&mut Redis::start(None), 1060, None).history, Duration::ZERO);
-    assert!(verdict.violations() == 0, "{verdict}");
-}
-
-#[test]
 fn a_seed_replays_exactly_on_another_server() {
     let trace = |seed| {
         let run = World::run(&mut Redis::start(None), seed, None);

@@ -106,6 +106,7 @@ impl World<'_> {
             let asked: Vec<_> = ops.iter().zip(&reply.outcomes).collect();
             println!("{} ms: {asked:?} {:?} {:?}", self.now / MS, reply.header, reply.views);
         }
+        self.server.has_lost_clock &= reply.header.clock < self.server.highest_clock;
         self.server.highest_clock = self.server.highest_clock.max(reply.header.clock);
         let (instant, mut rest) = (Span(self.now, self.now), ops);
         for (count, view) in &reply.views {

@@ -131,3 +131,25 @@ impl Redis {
         keys.into_iter().filter(|key| *key != self.partition.root).collect()
     }
 }
+
+#[test]
+fn a_last_try_that_is_replayed_after_its_waiter_has_left_is_refused_though_there_is_room() {
+    use penstock_proto::{Header, Op, Outcome, claim::Message, wire};
+    use penstock_testkit::history::{Subject, plan::LockName};
+
+    let mut redis = Redis::start(None);
+    redis.reset(Lease::default());
+    let (wish, lock) =
+        (super::task::Wish::of(Subject::Permit(LockName::Mutex, 0), 1, 0), Resource::Lock(LockName::Mutex));
+    let server = Identity { time: 1_800_000_000_000_000, run_id: "server".to_owned(), intact_for: 0 };
+    let mut run = |op: Op| {
+        let (mut command, ops) = (redis.command(), [(&**lock.target(), &op)]);
+        wire::write_call(|arg| _ = command.arg(arg), &PARTITION, 0, &Header::default(), &ops);
+        wire::read_reply(&redis.call(command, &server).0.unwrap(), 0, &ops).unwrap().outcomes.remove(0)
+    };
+    run(Op::Init);
+    let id = penstock_proto::EntryId::Leased { client: 1, serial: 1 };
+    let last_try = |stamp| Message::LastTry { stamp }.into_op(id.clone(), &wish.terms, &wish.ask);
+    assert!(matches!(run(last_try(5)), Outcome::Refused(_)));
+    assert!(matches!(run(last_try(0)), Outcome::Granted { .. }));
+}

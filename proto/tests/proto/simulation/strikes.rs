@@ -107,7 +107,7 @@ impl World<'_> {
     }
 
     pub fn roll_back(&mut self, kind: Kind, snapshot: Option<&Snapshot>) {
-        let (empty, server_time) = (Snapshot::default(), self.server_time());
+        let empty = Snapshot::default();
         let (snapshot, server) = (snapshot.unwrap_or(&empty), &mut self.server);
         self.redis.restore(snapshot);
         let hides_a_lease =
@@ -116,7 +116,8 @@ impl World<'_> {
         server.run_id += u64::from(!matches!(kind, Kind::Flush | Kind::UnseenRollback));
         server.intact_since = (kind != Kind::Flush).then_some(self.now);
         server.denies_info_until = if kind == Kind::DeniedInfo { self.now + self.rng.u64(..3 * SECOND) } else { 0 };
-        server.era += u64::from(server.highest_clock > server_time);
+        server.has_lost_clock = true;
+        self.note_era();
         self.record(Fact::Upset(Span(self.now, self.now + 2 * LONGEST_DELAY)));
         if self.rng.u8(..3) == 0 {
             // Its link is left half-open.
@@ -139,11 +140,18 @@ impl World<'_> {
         }
     }
 
+    /// Tokens may fall once neither the data nor the time shows how high they were.
+    fn note_era(&mut self) {
+        if self.server.has_lost_clock && self.server.highest_clock > self.server_time() {
+            (self.server.era, self.server.has_lost_clock) = (self.server.era + 1, false);
+        }
+    }
+
     fn step_clock(&mut self, kind: Kind) {
         let step = if self.rng.bool() { HOUR } else { self.rng.i64(..).rem_euclid(3_000_000) };
         if kind == Kind::ClockBack {
             self.server.offset -= step;
-            return;
+            return self.note_era();
         }
         self.server.offset += step;
         // Leases, rates and a hold-back all end early.

@@ -47,9 +47,11 @@ pub(super) struct Server {
     pub unsafe_unless_restored: Option<usize>,
     /// How far its clock is from the true one, in microseconds.
     pub offset: i64,
-    /// The highest clock that any call has left, and how often data was lost while that was ahead of the time.
+    /// The highest clock that any call has left, and how often the time was behind that while it was lost.
     pub highest_clock: u64,
     pub era: u64,
+    /// Whether it is lost, and the time has not been behind it yet.
+    pub has_lost_clock: bool,
     pub snapshots: Vec<Snapshot>,
     /// A rollback that waits for the next hand-over, to undo just that.
     pub ambush: Option<Kind>,
