@@ -2,6 +2,7 @@
 //!
 //! Every subject gets the same default tokio runtime and default settings.
 
+mod handle;
 mod http;
 mod many_waiters;
 mod overload;
@@ -12,13 +13,15 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use futures::{StreamExt, future::try_join_all};
 use penstock_benches::{Job, Report, Subject, now};
-use penstock_core::{Client, Key, Lock, MaxLocks, TrackerState};
+use penstock_core::{Client, Lock, TrackerState};
 use redis::cmd;
 
-use crate::pace::Pace;
+use crate::{
+    handle::{LONGEST_WAIT, handle},
+    pace::Pace,
+};
 
 const PEER_TTL: Duration = Duration::from_secs(15);
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 /// How many tracker cycles go between two looks at the clock, which would otherwise be a third of the cost.
 const TRACKER_STRIDE: u64 = 256;
@@ -83,17 +86,6 @@ async fn run(job: Job) -> Result<Report> {
     let reports = try_join_all(spawned).await?.into_iter().collect::<Result<Vec<_>>>()?;
     drop(background);
     Ok(Report::sum(reports))
-}
-
-fn handle(client: &Client, job: &Job, task: u32) -> Result<Lock> {
-    let mut lock = client.lock(job.lock_name(task))?;
-    if job.spec.is_none() {
-        lock = lock.max_locks(MaxLocks::new(job.limit)?);
-    }
-    if let Some(key) = job.keys.of(task) {
-        lock = lock.key(Key::new(key)?);
-    }
-    Ok(lock)
 }
 
 async fn penstock(mut pace: Pace, lock: Lock) -> Result<Report> {

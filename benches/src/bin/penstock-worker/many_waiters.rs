@@ -16,7 +16,7 @@ use tokio::{
     time::{interval, sleep},
 };
 
-use crate::LONGEST_WAIT;
+use crate::handle::LONGEST_WAIT;
 
 const PROBE_PAUSE: Duration = Duration::from_millis(2);
 const COUNT_PAUSE: Duration = Duration::from_millis(500);

@@ -15,7 +15,10 @@ use penstock_benches::{Job, Report, now};
 use penstock_core::{Client, ErrorKind};
 use tokio::runtime::Runtime;
 
-use crate::{LONGEST_WAIT, handle, http::FrontDoor};
+use crate::{
+    handle::{LONGEST_WAIT, handle},
+    http::FrontDoor,
+};
 
 enum Service {
     Library(Client),

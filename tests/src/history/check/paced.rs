@@ -45,7 +45,9 @@ pub(super) fn fair_share(history: &History, verdict: &mut Verdict) {
         let Some(queued) = waiter.queued else { continue };
         let since = &holds[holds.partition_point(|hold| hold.granted <= queued)..];
         let meanwhile = since.iter().take_while(|hold| hold.granted <= waiter.granted);
-        let first: Vec<_> = meanwhile.filter(|hold| hold.token < waiter.token).collect();
+        // While the declaration was lost there was no total, so any number may have been granted unheard.
+        let is_counted = |hold: &Hold| hold.token < waiter.token && is_calm(history, Span(hold.asked, hold.granted));
+        let first: Vec<_> = meanwhile.filter(|hold| is_counted(hold)).collect();
         let keys: BTreeSet<_> = first.iter().map(|hold| key_of(hold)).collect();
         let kept = first.len() <= TOTAL as usize + keys.len();
         verdict.require(Rule::FairShare, kept, || format!("{waiter:?} waited for {} grants to {keys:?}", first.len()));
