@@ -151,8 +151,7 @@ test("a key's back-off shows with its time left though nobody waits, and the cop
 test("a waiter with a long lease is still held back when others are not", async (t) => {
   const site = await Site.start(t, { init: false });
   const job = site.job("patient", "--lock=database", "--max-locks=1", "--lease=1h");
-  const lock = () => JSON.parse(site.shell("penstock status database -o json")).locks[0];
-  await eventually("the usual hold-back ends", () => lock()?.recovering === false);
+  await site.job("other", "--lock=other", "--max-locks=1").admitted();
   const page = await site.open();
   await says(card(page, "Verdict"), /Grants are held back for another 5\dm/);
   await says(card(page, "Queue"), /patient.*recovering, 5\dm/s);

@@ -83,9 +83,10 @@ fn a_waiter_with_a_long_lease_is_still_held_back_when_others_are_not() {
     site.redis().restart_with_data();
     let _waiter = site.exec("--lock database --max-locks 1 --lease 1h", "true").start();
     site.until("database", "waiting", 1);
-    site.until("database", "recovering", false);
+    site.exec("--lock other --max-locks 1", "true").run().ok();
 
-    assert_eq!(site.status_of("database")["waiters"][0]["waitingFor"], "recovering");
+    let status = site.status_of("database");
+    assert!(status["waiters"][0]["waitingFor"] == "recovering" && status["recovering"] == true, "{status}");
     let text = site.penstock("status").run().ok().prints(&["Grants are held back for up to 5"]).stdout;
     assert_row(&text, &["database", "0/1", "recovering"]);
     assert_row(&text, &["waiter", "recovering"]);
