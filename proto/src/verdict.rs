@@ -91,8 +91,7 @@ impl Verdict {
         if view.is_blocked_by_hand() {
             return Some(Self::blocked());
         }
-        let is_at_work = view.approximate || view.held >= view.threshold(threshold).into();
-        is_at_work.then(|| Self::work(view)).or_else(|| Self::held_back(view, lease))
+        view.is_at_work(threshold).then(|| Self::work(view)).or_else(|| Self::held_back(view, lease))
     }
 
     pub fn held_back(view: &View, lease: Duration) -> Option<Self> {

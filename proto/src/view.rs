@@ -181,11 +181,13 @@ impl View {
         self.due.into_iter().chain(self.wake()).chain(self.held_back(undeclared)).min()
     }
 
-    /// Every doubt counts as busy: a lagging count may be over any threshold.
+    /// A lagging count may be over any threshold.
+    pub fn is_at_work(&self, threshold: Threshold) -> bool {
+        self.approximate || self.held >= self.threshold(threshold).into()
+    }
+
+    /// Every doubt counts as busy.
     pub fn is_idle(&self, threshold: Threshold, lease: Duration) -> bool {
-        self.held < u64::from(self.threshold(threshold))
-            && !self.approximate
-            && self.held_back(lease).is_none()
-            && !self.is_blocked_by_hand()
+        !self.is_at_work(threshold) && self.held_back(lease).is_none() && !self.is_blocked_by_hand()
     }
 }
